@@ -1,0 +1,1 @@
+"""The engines: what differs between them, their connections, health and discovery."""

@@ -1,0 +1,15 @@
+"""The `sortedf` command."""
+
+from collections.abc import Sequence
+
+from gateway.commandline import dispatch
+
+_COMMANDS = {
+    "serve": "run the gateway",
+    "check": "validate the settings, probe the engines and print what will be used",
+    "predictor": "score the output predictor on a log, or warm it from one",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return dispatch("sortedf", "gateway.commands", _COMMANDS, argv)

@@ -1,0 +1,1 @@
+"""How large a request is: its prompt tokens, and an interval for its output."""

@@ -1,0 +1,1 @@
+"""The HTTP side: routes, the life of one request, and the byte relay."""

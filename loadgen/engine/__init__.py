@@ -1,0 +1,1 @@
+"""A simulated engine: one model, behind both the simulator and an HTTP server."""

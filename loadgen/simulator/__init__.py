@@ -1,0 +1,1 @@
+"""Drives the serving scheduler in virtual time."""
