@@ -1,0 +1,78 @@
+"""The measures of a result, and their formulas."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from loadgen.results.records import Record, Result
+
+FORMULAS = {
+    "Latency": "end of the answer − planned arrival, over completed requests",
+    "Time to first token": "first generated token − planned arrival; streamed requests only",
+    "Time per output token": "(end of the answer − first token) / (output tokens − 1)",
+    "Queue wait": "time in the gateway's backlog, as the gateway reports it",
+    "Failed": "requests that did not complete; they are in no latency figure",
+    "Drain time": "end of the last request − first planned arrival",
+    "Throughput": "completed requests, or their output tokens, / drain time",
+    "Offered rate": "(requests − 1) / (last planned arrival − first planned arrival)",
+    "Percentiles": "linear interpolation between the two nearest ranks",
+}
+
+
+def summarize(result: Result) -> dict[str, Any]:
+    """Times are in seconds. A measure that no request supplies is None."""
+    records = result.records
+    done = [each for each in records if each.latency_s is not None]
+    errors = Counter(each.error or "unfinished" for each in records if each.latency_s is None)
+    drain_s = _drain_s(records)
+    output_tokens = sum(each.produced_tokens for each in done)
+    return {
+        "requests": len(records),
+        "completed": len(done),
+        "failed": len(records) - len(done),
+        "errors": dict(errors.most_common()),
+        "latency": distribution([each.latency_s for each in done]),
+        "ttft": distribution([_since_arrival(each, each.first_token_s) for each in done]),
+        "tpot": distribution([_time_per_token(each) for each in done]),
+        "queue": distribution([each.queue_s for each in done]),
+        "send_lag": distribution([_since_arrival(each, each.sent_s) for each in records]),
+        "drain_s": drain_s,
+        "offered_per_s": offered_per_s(records),
+        "throughput": {
+            "requests_per_s": len(done) / drain_s if drain_s else None,
+            "output_tokens_per_s": output_tokens / drain_s if drain_s else None,
+        },
+    }
+
+
+def distribution(values: Sequence[float | None]) -> dict[str, float | None]:
+    names = ("mean", "p50", "p95", "p99", "max")
+    known = np.array([each for each in values if each is not None], dtype=float)
+    if not known.size:
+        return dict.fromkeys(names)
+    figures = [known.mean(), *np.percentile(known, [50, 95, 99, 100])]
+    return dict(zip(names, map(float, figures), strict=True))
+
+
+def offered_per_s(records: Sequence[Record]) -> float | None:
+    """None for a burst."""
+    arrivals = [each.arrival_s for each in records]
+    span_s = max(arrivals, default=0.0) - min(arrivals, default=0.0)
+    return (len(arrivals) - 1) / span_s if span_s else None
+
+
+def _drain_s(records: Sequence[Record]) -> float | None:
+    ends = [each.finished_s for each in records if each.finished_s is not None]
+    return max(ends) - min(each.arrival_s for each in records) if ends else None
+
+
+def _since_arrival(record: Record, at_s: float | None) -> float | None:
+    return None if at_s is None else at_s - record.arrival_s
+
+
+def _time_per_token(record: Record) -> float | None:
+    if record.first_token_s is None or record.finished_s is None or record.produced_tokens < 2:
+        return None
+    return (record.finished_s - record.first_token_s) / (record.produced_tokens - 1)

@@ -1,0 +1,86 @@
+"""Results side by side in the terminal."""
+
+import math
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from loadgen.results.records import Result
+from loadgen.results.summary import summarize
+
+# Title, path in the summary, and whether to compare it with the baseline.
+_ROWS: list[tuple[str, str, bool]] = [
+    ("Completed", "completed", False),
+    ("Failed", "failed", False),
+    ("Latency mean (s)", "latency.mean", True),
+    ("Latency p50 (s)", "latency.p50", True),
+    ("Latency p95 (s)", "latency.p95", True),
+    ("Latency p99 (s)", "latency.p99", True),
+    ("Latency max (s)", "latency.max", True),
+    ("First token mean (s)", "ttft.mean", True),
+    ("First token p99 (s)", "ttft.p99", True),
+    ("Queue wait mean (s)", "queue.mean", False),
+    ("Drain time (s)", "drain_s", True),
+    ("Requests/s", "throughput.requests_per_s", False),
+    ("Output tokens/s", "throughput.output_tokens_per_s", False),
+]
+
+
+def figure(value: float | None) -> str:
+    """At least three significant digits, and never an exponent."""
+    if value is None:
+        return "-"
+    if isinstance(value, int) or not value:
+        return f"{value:,.0f}"
+    return f"{value:,.{min(6, max(0, 2 - math.floor(math.log10(abs(value)))))}f}"
+
+
+def change(value: float | None, baseline: float | None) -> str:
+    if not value or not baseline:
+        return ""
+    factor = max(value, baseline) / min(value, baseline)
+    if factor < 1.005:
+        return "same"
+    return f"{factor:.2f}x {'lower' if value < baseline else 'higher'}"
+
+
+def printable(text: str) -> str:
+    """Keep escape sequences and line breaks in someone's text from acting on a terminal."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
+
+def comparison_table(results: Sequence[Result]) -> Table:
+    """One column for each result. The first is the baseline of the others."""
+    summaries = [summarize(each) for each in results]
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column("")
+    for place, result in enumerate(results):
+        table.add_column(Text(printable(result.label)), justify="right", overflow="fold")
+        if place:
+            table.add_column("")
+    for title, path, compared in _ROWS:
+        group, _, name = path.rpartition(".")
+        values = [(each[group] if group else each)[name] for each in summaries]
+        if all(each is None for each in values):
+            continue
+        cells = [Text(figure(values[0]))]
+        for value in values[1:]:
+            note = change(value, values[0]) if compared else ""
+            cells += [Text(figure(value)), Text(note, "green" if "lower" in note else "")]
+        table.add_row(title, *cells)
+    return table
+
+
+def print_results(results: Sequence[Result], stderr: bool = False) -> None:
+    """The table, then the conditions it holds under and the causes of any failures."""
+    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False)
+    console.print(comparison_table(results))
+    conditions = "; ".join(dict.fromkeys(each.conditions for each in results))
+    console.print(f"{conditions.capitalize()}. Times count from the planned arrival.")
+    for result in results:
+        if errors := summarize(result)["errors"]:
+            causes = ", ".join(f"{count:,} {kind}" for kind, count in errors.items())
+            console.print(printable(f"Failed in {result.label}: {causes}"), style="red")
