@@ -2,6 +2,7 @@
 
 import argparse
 
+from loadgen.traces.times import NS_PER_UNIT
 from loadgen.traces.trace import ReadOptions
 
 FIELDS = ("time", "prompt", "output", "model")
@@ -16,7 +17,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FIELD=NAME",
         help=f"the column or JSON key that holds a field ({', '.join(FIELDS)}); may be repeated",
     )
-    group.add_argument("--time-unit", choices=("s", "ms", "us", "ns"), help="of numeric times")
+    group.add_argument("--time-unit", choices=NS_PER_UNIT, help="of numeric times")
     group.add_argument("--date-order", choices=("dmy", "mdy"), help="of dates such as 01/02/2024")
     group.add_argument(
         "--decimal-mark", choices=("point", "comma"), help="of numbers such as 1.234"

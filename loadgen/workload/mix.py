@@ -1,4 +1,4 @@
-"""A synthetic stand-in for the main workload of arXiv 2508.06133: short chats and long summaries."""
+"""A synthetic stand-in for the workload of arXiv 2508.06133: short chats and long summaries."""
 
 import numpy as np
 
@@ -11,8 +11,8 @@ _CHAT_MAX_TOKENS = 2048
 
 # Fitted to the means and medians of Vidur's arXiv summarisation lengths. The output is log-normal,
 # and the prompt takes a beta-distributed share of the context that is left.
-_SUMMARY_OUTPUT = (5.118, 1.063)
-_SUMMARY_PROMPT_SHARE = (2.4, 1.13)
+_SUMMARY_OUTPUT = (5.118, 1.060)
+_SUMMARY_PROMPT_SHARE = (2.1, 0.988)
 _SUMMARY_CONTEXT_TOKENS = 4096
 
 

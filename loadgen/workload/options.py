@@ -69,7 +69,7 @@ def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
         "--burstiness",
         type=_between(float, 1e-3, 1e6),
         metavar="SHAPE",
-        help="draw gamma arrivals at --rate, even for a timed trace: 1 is Poisson, less is burstier",
+        help="draw gamma arrivals at --rate, even for a timed trace; 1: Poisson, less: burstier",
     )
     group.add_argument(
         "--time-window",
@@ -174,7 +174,8 @@ def _context_notes(before: list[Request], after: list[Request], context_tokens: 
     cut = [(old, new) for old, new in zip(before, after, strict=True) if new is not old]
     if not cut:
         return []
-    note = f"clipped {len(cut):,} of {len(before):,} requests to a context of {context_tokens:,} tokens"
+    note = f"clipped {len(cut):,} of {len(before):,} requests"
+    note += f" to a context of {context_tokens:,} tokens"
     if replaced := sum(old.messages is not new.messages for old, new in cut):
         note += f"; made-up text stands in for {replaced:,} of their prompts"
     return [note]

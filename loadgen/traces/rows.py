@@ -1,0 +1,67 @@
+"""A row as the file spells it, and the count of rows that were not taken as they stood."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gateway.errors import UserError
+
+
+class Row(NamedTuple):
+    """A field that the file lacks is None."""
+
+    line: int
+    time: Any = None
+    prompt: Any = None
+    output: Any = None
+    model: Any = None
+    prefix_ids: Any = None
+    messages: Any = None
+
+
+class UndecidedError(ValueError):
+    """A value with two readings, which another row may yet settle."""
+
+
+class Findings:
+    """The notes on one file. Reasons are fixed phrases, so their number is bounded."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.skipped_rows = 0
+        self._assumptions: dict[str, None] = {}
+        self._counts: dict[tuple[str, str], tuple[int, int]] = {}
+
+    def assume(self, note: str) -> None:
+        self._assumptions[note] = None
+
+    def count(self, verb: str, reason: str, line: int, rows: int = 1) -> None:
+        so_far, first_line = self._counts.get((verb, reason), (0, line))
+        self._counts[verb, reason] = so_far + rows, min(first_line, line)
+
+    def skip(self, reason: str, line: int, rows: int = 1) -> None:
+        self.skipped_rows += rows
+        self.count("skipped", reason, line, rows)
+
+    def error(self, line: int, cause: object) -> UserError:
+        return UserError(f"{self.path}, line {line}: {cause}")
+
+    def notes(self) -> list[str]:
+        counted = [
+            f"{verb} 1 row {reason} (line {line})"
+            if rows == 1
+            else f"{verb} {rows:,} rows {reason} (the first is line {line})"
+            for (verb, reason), (rows, line) in self._counts.items()
+        ]
+        return [*self._assumptions, *counted]
+
+
+def is_decoration(line: str) -> bool:
+    """An empty line, a comment, a code fence or DOS's end-of-file mark."""
+    text = line.strip(" \t\xa0\ufeff\x1a")
+    return not text or text.startswith(("# ", "//", "```"))
+
+
+def quoted(value: object) -> str:
+    """A user's value for a message: short, and with control characters escaped."""
+    text = str(value)
+    return repr(text if len(text) <= 40 else text[:40] + "...")
