@@ -7,6 +7,7 @@ are read as Windows-1252. The file is read once, front to back, so a pipe works 
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -137,8 +138,8 @@ def _unmarked_encoding(path: Path, head: bytes) -> str:
         zeros = [head[offset::width].count(0) * width / len(head) for offset in range(width)]
         if zeros.pop(low_byte) < 0.1 and min(zeros) > 0.3:
             return encoding
-    if b"\n" in head[: head.index(0)] and head.lstrip().startswith(b"{"):
-        return "utf-8"  # A crash can leave a run of zero bytes in a log.
+    if head[0] and not re.search(rb"[\x01-\x08]", head):
+        return "utf-8"  # Text with stray zero bytes, as a crash leaves in a log.
     raise UserError(f"{path}: not a text file")
 
 

@@ -4,11 +4,9 @@ import sys
 from math import ceil
 from typing import Any, NamedTuple
 
-import orjson
-
 from loadgen.traces.formats import Format, Layout
 from loadgen.traces.numbers import Numbers
-from loadgen.traces.rows import Findings, Row, quoted
+from loadgen.traces.rows import Findings, Row, quoted, unpacked
 from loadgen.traces.times import Times
 
 ASSUMED_PROMPT_TOKENS = 32
@@ -84,9 +82,11 @@ class Converter:
         return None
 
     def _prefix_ids(self, row: Row, prompt_tokens: int) -> tuple[int, ...]:
-        ids = _unpacked(row.prefix_ids)
-        if not isinstance(ids, list) or set(map(type, ids)) - {int}:
-            raise ValueError(f"hash_ids {quoted(ids)} is not a list of whole numbers")
+        ids = unpacked(row.prefix_ids)
+        if not isinstance(ids, list):
+            raise ValueError(f"hash_ids {quoted(ids)} is not a list")
+        if set(map(type, ids)) - {int}:
+            ids = list(map(_block_id, ids))
         blocks = ceil(prompt_tokens / self._block_tokens)
         if len(ids) > blocks:
             reason = f"with more hash_ids than blocks of {self._block_tokens} tokens"
@@ -98,18 +98,17 @@ def _is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and value.strip().lower() in _BLANKS)
 
 
-def _unpacked(value: Any) -> Any:
-    """A table holds a list as JSON text."""
-    try:
-        return orjson.loads(value) if isinstance(value, str) else value
-    except orjson.JSONDecodeError:
-        return value
+def _block_id(value: object) -> int:
+    number = unpacked(value)
+    if type(number) not in (int, float) or number % 1:
+        raise ValueError(f"{quoted(value)} in hash_ids is not a whole number")
+    return int(number)
 
 
 def _messages(value: Any) -> list[dict[str, Any]] | None:
     if _is_blank(value):
         return None
-    messages = _unpacked(value)
+    messages = unpacked(value)
     if not isinstance(messages, list) or not all(
         isinstance(message, dict) and isinstance(message.get("role"), str) for message in messages
     ):

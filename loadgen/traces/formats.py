@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
-from loadgen.traces.rows import Row, quoted
+from loadgen.traces.rows import Row, quoted, unpacked
 
 _TIME_NAMES = "arrived_at timestamp arrival arrival_time created_at datetime time"
 _TIME_UNITS = {
@@ -111,6 +111,8 @@ class Layout:
             return None
         if missing:
             flags = " ".join(f"--column {field}=NAME" for field in missing)
+            if missing == ["prompt"]:
+                flags += ", or give --column prompt= if there is none"
             return (
                 f"no {' or '.join(missing)} length among {self._listed()}; say which with {flags}"
             )
@@ -141,8 +143,9 @@ class Layout:
 
 
 def _has_bailian_blocks(row: Row) -> bool:
-    if not isinstance(row.prefix_ids, list) or not isinstance(row.prompt, int):
+    time, prompt, ids = map(unpacked, (row.time, row.prompt, row.prefix_ids))
+    if not isinstance(ids, list) or not isinstance(prompt, int | float):
         return False
-    if row.prompt <= BAILIAN.prefix_block_tokens:  # One block in both, so go by the time.
-        return isinstance(row.time, float)
-    return len(row.prefix_ids) == ceil(row.prompt / BAILIAN.prefix_block_tokens)
+    if prompt <= BAILIAN.prefix_block_tokens:  # One block in both, so go by the time.
+        return isinstance(time, float) and not time.is_integer()
+    return len(ids) == ceil(prompt / BAILIAN.prefix_block_tokens)

@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 
 from loadgen.traces.formats import FIELDS, Layout
-from loadgen.traces.rows import Findings, Row, is_decoration, quoted
+from loadgen.traces.rows import Findings, Row, is_decoration, quoted, unpacked
 
 _LOG_VERSION = 1
 
@@ -37,6 +37,8 @@ class JsonLines:
             except ValueError as error:
                 if is_log:
                     findings.skip("without a whole request record", line)
+                elif text.count("{") == text.count("}") and text.endswith("}"):
+                    raise findings.error(line, error) from None
                 else:
                     broken = line, error
                 continue
@@ -54,7 +56,7 @@ def _record(text: str) -> dict[str, Any]:
     if start < 0 or text[:start].strip() == "[":
         raise ValueError("not a JSON object")
     try:
-        record: dict[str, Any] = orjson.loads(text[start:])
+        record: dict[str, Any] = orjson.loads(text[start:].rstrip(", \x1a"))
     except orjson.JSONDecodeError as error:
         raise ValueError(f"not valid JSON: {error.msg} at column {start + error.colno}") from None
     return record
@@ -65,7 +67,7 @@ def _is_completed(layout: Layout, values: list[Any], line: int, findings: Findin
     if version_at is None or outcome_at is None:
         findings.skip("without a whole request record", line)
         return False
-    if str(values[version_at]) != str(_LOG_VERSION):
+    if unpacked(values[version_at]) != _LOG_VERSION:
         found = quoted(values[version_at])
         raise findings.error(
             line, f"request log version {found}, but this release reads {_LOG_VERSION}; upgrade it"

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import orjson
+
 from gateway.errors import UserError
 
 
@@ -59,6 +61,14 @@ def is_decoration(line: str) -> bool:
     """An empty line, a comment, a code fence or DOS's end-of-file mark."""
     text = line.strip(" \t\xa0\ufeff\x1a")
     return not text or text.startswith(("# ", "//", "```"))
+
+
+def unpacked(value: Any) -> Any:
+    """A list or a number that was saved as text, as in a table; anything else as it is."""
+    try:
+        return orjson.loads(value) if isinstance(value, str) else value
+    except orjson.JSONDecodeError:
+        return value
 
 
 def quoted(value: object) -> str:

@@ -1,0 +1,13 @@
+import pytest
+
+from loadgen.traces import ReadOptions, read_trace
+
+
+@pytest.fixture
+def read(tmp_path):
+    def save_and_read(content, **options):
+        path = tmp_path / "trace"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_trace(path, ReadOptions(**options))
+
+    return save_and_read
