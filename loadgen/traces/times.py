@@ -111,7 +111,7 @@ class Times:
             )
         try:
             kind, hour_ns = self._hour_start(day.rstrip(" T:,@"), hour, rest)
-        except (parser.ParserError, OverflowError):
+        except (parser.ParserError, ArithmeticError):
             raise _unreadable(text) from None
         seconds = int(minute) * 60 + int(second or 0)
         return kind, hour_ns + seconds * 10**9 + int((fraction or "")[:9].ljust(9, "0"))

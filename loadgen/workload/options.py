@@ -6,12 +6,12 @@ Steps apply in this order: time window, count, arrival times, context.
 import argparse
 import math
 import sys
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from gateway.errors import UserError
+from loadgen.flags import between, valid_text
 from loadgen.request import Request
 from loadgen.traces import ReadOptions, read_trace
 from loadgen.traces.options import add_read_arguments, read_options
@@ -21,8 +21,6 @@ from loadgen.workload.mix import paper_mix
 
 DEFAULT_MIX_REQUESTS = 500
 MAX_MIX_REQUESTS = 10_000_000
-
-_Number = TypeVar("_Number", int, float)
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ class Workload:
 
 def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("workload")
-    positive = _between(float, 1e-9, 1e9)
+    positive = between(float, 1e-9, 1e9)
     group.add_argument(
         "--trace",
         type=Path,
@@ -43,7 +41,7 @@ def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--requests",
-        type=_between(int, 1, 10**12),
+        type=between(int, 1, 10**12),
         metavar="N",
         help=f"how many (default: all of a trace, or {DEFAULT_MIX_REQUESTS} of the mix)",
     )
@@ -67,7 +65,7 @@ def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--burstiness",
-        type=_between(float, 1e-3, 1e6),
+        type=between(float, 1e-3, 1e6),
         metavar="SHAPE",
         help="draw gamma arrivals at --rate, even for a timed trace; 1: Poisson, less: burstier",
     )
@@ -79,13 +77,13 @@ def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--max-context",
-        type=_between(int, 2, 10**12),
+        type=between(int, 2, 10**12),
         metavar="TOKENS",
         help="cut requests whose prompt and output together are longer",
     )
     group.add_argument(
         "--seed",
-        type=_between(int, 0, 2**63 - 1),
+        type=between(int, 0, 2**63 - 1),
         default=0,
         metavar="N",
         help="of everything random (default: 0)",
@@ -109,8 +107,7 @@ def load_workload(args: argparse.Namespace, *, max_context_tokens: int | None = 
     for note in notes:
         print(f"note: {note}", file=sys.stderr)
     settings = {
-        # A name that is not UTF-8 cannot go into JSON as it is.
-        "trace": args.trace and args.trace.name.encode(errors="replace").decode(),
+        "trace": args.trace and valid_text(args.trace.name),
         "format": source,
         "requests": len(requests),
         "arrivals": timing,
@@ -179,19 +176,6 @@ def _context_notes(before: list[Request], after: list[Request], context_tokens: 
     if replaced := sum(old.messages is not new.messages for old, new in cut):
         note += f"; made-up text stands in for {replaced:,} of their prompts"
     return [note]
-
-
-def _between(kind: type[_Number], low: _Number, high: _Number) -> Callable[[str], _Number]:
-    def parse(text: str) -> _Number:
-        try:
-            if low <= (value := kind(text)) <= high:
-                return value
-        except ValueError:
-            pass
-        noun = "a whole number" if kind is int else "a number"
-        raise argparse.ArgumentTypeError(f"expected {noun} from {low:g} to {high:g}; got {text!r}")
-
-    return parse
 
 
 def _time_window(text: str) -> tuple[float, float | None]:

@@ -147,6 +147,7 @@ def test_a_last_json_line_may_be_cut_short(read):
         (timed("2024-02-30 10:00:00"), "line 2: .* valid date"),
         (timed("2024-01-01 10:00Z", "2024-01-01 11:00"), "line 3: .* without a time zone"),
         (timed("13/01/2024 10:00", "01/13/2024 10:00"), "line 3: .* not in dmy order"),
+        (timed("2024-01-01 10:00:00 1:" + "9" * 30), "line 2: .* valid date"),
         (timed("17:04.0"), "line 2: .* spreadsheet"),
         ("TIMESTAMP,ContextTokens,GeneratedTokens\n45246.76,1,1", "--time-unit day"),
         (RECORD + "{oops\n" + RECORD, "line 2: not valid JSON"),
