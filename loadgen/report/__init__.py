@@ -1,0 +1,1 @@
+"""One HTML page that compares results. `charts` and `page` need matplotlib."""
