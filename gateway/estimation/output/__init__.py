@@ -2,5 +2,6 @@
 
 from gateway.estimation.output.features import Features, extract
 from gateway.estimation.output.predictor import Predictor
+from gateway.estimation.output.state import ANY_MODEL, load_state, save_state, snapshot
 
-__all__ = ["Features", "Predictor", "extract"]
+__all__ = ["ANY_MODEL", "Features", "Predictor", "extract", "load_state", "save_state", "snapshot"]

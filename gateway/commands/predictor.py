@@ -1,0 +1,118 @@
+"""`sortedf predictor`: score the output predictor on a log, or warm it from one."""
+
+import argparse
+import math
+import os
+import sys
+from dataclasses import asdict
+from pathlib import Path
+
+import orjson
+
+from gateway.errors import UserError
+from gateway.estimation.output.files import check_writable, write_atomically
+from gateway.estimation.output.log import AnswerLog
+from gateway.estimation.output.predictor import Predictor
+from gateway.estimation.output.scoring import Score, features_of, replay, score
+from gateway.estimation.output.state import (
+    ANY_MODEL,
+    LONGEST_NAME,
+    MOST_MODELS,
+    read_state,
+    save_state,
+)
+
+_LOG_HELP = "JSON Lines with `messages`, `prompt` or `prompt_tokens`, and `output_tokens`"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(metavar="ACTION", required=True)
+
+    def add_action(name: str, summary: str) -> argparse.ArgumentParser:
+        action = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        action.add_argument("log", type=Path, metavar="LOG", help=_LOG_HELP)
+        action.set_defaults(action=name)
+        return action
+
+    add_action("score", "predict each row from earlier ones; score the second half").add_argument(
+        "--json", metavar="FILE", help="write the score as JSON; with -, to standard output"
+    )
+    warm = add_action("warm", "learn from every row, and save the state for the gateway")
+    warm.add_argument(
+        "--state", type=Path, required=True, metavar="FILE", help="the state to create or add to"
+    )
+    warm.add_argument(
+        "--model", metavar="NAME", help="teach only the model that clients call NAME (default: all)"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    log = AnswerLog(args.log)
+    if args.action == "score":
+        _check_json_destination(args.json, args.log)
+        _score(log, args.json)
+    else:
+        _warm(log, args.state, args.model)
+    if log.skipped:
+        print(f"Skipped lines: {log.describe_skipped()}.", file=sys.stderr)
+    return 0
+
+
+def _check_json_destination(destination: str | None, log: Path) -> None:
+    if destination is None or destination == "-":
+        return
+    if os.path.realpath(destination) == os.path.realpath(log):
+        raise UserError(f"cannot write {destination}: it is also the input")
+    check_writable(Path(destination))
+
+
+def _score(log: AnswerLog, destination: str | None) -> None:
+    trials = replay(log)
+    result = score(trials[len(trials) // 2 :])
+    document = orjson.dumps(
+        {"version": 1, "rows": len(trials), "skipped": log.skipped, **asdict(result)},
+        option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE,
+    )
+    if destination == "-":
+        print(document.decode(), end="")
+        return
+    if destination is not None:
+        write_atomically(Path(destination), document)
+    print(_report(len(trials), result))
+
+
+def _report(rows: int, result: Score) -> str:
+    tau = "none: lengths or predictions are all equal"
+    if result.tau is not None:
+        tau = f"{result.tau:.3f} (0 is a random order, 1 the true one)"
+    return (
+        f"Rows           {rows:,}, the last {result.scored:,} scored\n"
+        f"Kendall's tau  {tau}\n"
+        f"Coverage       {result.coverage:.1%} (the aim is 80%)\n"
+        f"Width          {result.width:.2f} (high is {math.exp(result.width):.1f} times low)\n"
+        f"Cost           {result.predict_us:.0f} us to predict, {result.learn_us:.0f} us to learn"
+    )
+
+
+def _warm(log: AnswerLog, path: Path, model: str | None) -> None:
+    if model is not None and not (0 < len(model) <= LONGEST_NAME and model.isprintable()):
+        raise UserError(f"--model needs 1 to {LONGEST_NAME:,} printable characters")
+    predictors = read_state(path)
+    check_writable(path)
+    name = model or ANY_MODEL
+    if name not in predictors:
+        if len(predictors) >= MOST_MODELS:
+            raise UserError(f"{path} is full: it holds {MOST_MODELS} models")
+        predictors[name] = predictors.get(ANY_MODEL, Predictor()).copy()
+    # A model with a state of its own never looks at ANY_MODEL again, so it is taught as well.
+    pupils = [model] if model else list(predictors)
+    rows = 0
+    for answer in log:
+        rows += 1
+        features = features_of(answer)
+        for pupil in pupils:
+            predictors[pupil].learn(features, answer.output_tokens, answer.truncated)
+    save_state(path, predictors)
+    names = ["any new model" if pupil == ANY_MODEL else repr(pupil) for pupil in pupils]
+    print(f"Learned {rows:,} answers for {', '.join(names)}.")
+    print(f"Set predictor.state_file to {str(path)!r} and start the gateway.")
