@@ -4,7 +4,6 @@ Saved states are keyed by these hashes, so a change to them needs a new state ve
 """
 
 import math
-import re
 from dataclasses import dataclass
 from zlib import crc32
 
@@ -17,9 +16,24 @@ MOST_TOKENS = 10_000_000  # Larger counts are taken as this, which keeps the ari
 _HEAD_CHARS, _TAIL_CHARS = 640, 320  # Instructions stand before or after the material.
 _HEAD_WORDS, _TAIL_WORDS = 112, 48
 _OPENING_CHARS = 96
-# A run of an alphabetic script is one word. Punctuation and CJK count by the character.
-_WORD = re.compile(r"[0-9a-z\u00c0-\u0dff\u1e00-\u1fff]+|[^ ]")
 _MIX = np.uint32(0x9E3779B1)
+_ONE, _SLOT_SHIFT = np.uint32(1), np.uint32(32 - SLOT_BITS)
+
+
+def _character_hashes() -> NDArray[np.uint32]:
+    """By code point: 0 for a space, odd for digits and the letters of spaced scripts, else even."""
+    hashes = np.arange(1, 1 + (1 << 16), dtype=np.uint32)
+    for _ in range(3):
+        hashes *= _MIX
+        hashes ^= hashes >> np.uint32(15)
+    hashes &= ~_ONE
+    for first, last in ("09", "az", "\u00c0\u0dff", "\u1e00\u1fff"):
+        hashes[ord(first) : ord(last) + 1] |= _ONE
+    hashes[ord(" ")] = 0
+    return hashes
+
+
+_CHARACTER_HASHES = _character_hashes()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -49,7 +63,7 @@ def extract(
     facts = []
     if text:
         size = int(2 * math.log2(len(text)))
-        facts += [crc32(b"size %d %d" % (i, (size + i) // 4), application) for i in range(4)]
+        facts += [application ^ band for band in range(size + 1, size + 5)]  # Overlapping bands.
     if system:
         whole = crc32(_encode(_ends(system)))
         facts += [whole, whole ^ application]
@@ -71,18 +85,36 @@ def log_tokens(tokens: int) -> float:
 
 def _slots(text: str, application: int, facts: list[int]) -> NDArray[np.uint32]:
     slots = np.array(facts, np.uint32)
-    if words := _WORD.findall(_ends(text).lower()):
-        del words[_HEAD_WORDS:-_TAIL_WORDS]
-        shared = np.array([1, *map(crc32, _encode(" ".join(words)).split(b" ")), 2], np.uint32)
+    if not facts:
+        return slots
+    if text:
+        shared = _word_hashes(text)
         own = shared ^ np.uint32(application)  # A word may mean more in one application.
         slots = np.concatenate((slots, shared[1:-1], own[1:-1], own[:-1] * _MIX + shared[1:]))
-    if not slots.size:
-        return slots
-    slots = (slots * _MIX) >> np.uint32(32 - SLOT_BITS)
+    slots *= _MIX
+    slots >>= _SLOT_SHIFT
     slots.sort()
-    first = np.ones(slots.size, bool)  # np.unique takes several times as long.
-    first[1:] = slots[1:] != slots[:-1]
+    first = np.empty(slots.size, bool)  # np.unique takes several times as long.
+    first[0] = True
+    np.not_equal(slots[1:], slots[:-1], out=first[1:])
     return slots[first]
+
+
+def _word_hashes(text: str) -> NDArray[np.uint32]:
+    """One for each word, between a start and an end mark. Punctuation and CJK go by the character.
+
+    A word's hash is a sum over its pairs of letters, which costs the same for any script.
+    """
+    marked = f" \x02{_ends(text).lower()}\x03".encode("utf-32-le", "replace")
+    hashes = _CHARACTER_HASHES.take(np.frombuffer(marked, "<u2")[::2])
+    previous, current = hashes[:-1], hashes[1:]
+    continues = previous & current & _ONE
+    (starts,) = (np.sign(current) - continues).nonzero()
+    terms = current + current * (previous >> _ONE) * continues
+    words: NDArray[np.uint32] = np.add.reduceat(terms, starts, dtype=np.uint32)
+    if words.size > _HEAD_WORDS + _TAIL_WORDS:
+        return np.concatenate((words[:_HEAD_WORDS], words[-_TAIL_WORDS:]))
+    return words
 
 
 def _ends(text: str) -> str:

@@ -64,27 +64,26 @@ class AnswerLog:
             )
 
     def _rows(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        broken = last = 0
+        broken_line, problem = 0, ""
         for number, line in enumerate(read_lines(self._path), 1):
             if not (line := line.strip().strip("\ufeff\0\x1a")):
                 continue
-            if broken:
-                break
-            last = number
+            if broken_line:
+                raise UserError(
+                    f"{self._path}, line {broken_line}: not one whole JSON object on one line"
+                    f" ({problem})"
+                )
             if not line.startswith("{"):  # A request log on standard output has other lines too.
                 self._skip("not a JSON object", number)
                 continue
             try:
                 row = parse_body(line.encode())
-            except BadRequest:
-                broken = number
+            except BadRequest as error:
+                broken_line, problem = number, str(error.__context__).replace("line 1 ", "")
             else:
                 yield number, row
-        else:
-            if broken:  # The log's writer may be in the middle of its last line.
-                self._skip("cut short", last)
-            return
-        raise UserError(f"{self._path}, line {broken}: not one whole JSON object on one line")
+        if broken_line:  # The log's writer may be in the middle of its last line.
+            self._skip("broken at the end of the file", broken_line)
 
     def _skip(self, reason: str, line: int) -> None:
         count, first = self._skipped.get(reason, (0, line))

@@ -13,12 +13,15 @@ from typing import NamedTuple
 from gateway.estimation.output.features import MOST_TOKENS
 from gateway.scheduling.forecast import Forecast
 
+NEWCOMER_ANSWERS = 8  # Until then a population is judged by how other new ones fared.
+
 _NORMAL = NormalDist()
 _SIGMA_PER_SCALE = math.sqrt(math.pi / 2)
 _PRIOR_DECILE = _NORMAL.inv_cdf(0.9) * _SIGMA_PER_SCALE
 _LEAST_SCALE = 0.005
 _SCALE_MEMORY, _SLOW_MEMORY = 32, 256
-_DECILE_STEP, _MEDIAN_STEP = 0.1, 0.01
+# The median moves slowly, or a burst's answers, which arrive shortest first, would carry it off.
+_DECILE_STEP, _MEDIAN_STEP = 0.1, 0.003
 _NEAREST_DECILE, FARTHEST_DECILE = 0.2, 8.0
 # What the log-normal is worth against observed moments, whose noise would upset the order.
 _PRIOR_ANSWERS = 200
@@ -112,7 +115,8 @@ class Population:
         self.scale += (size - self.scale) / min(self.answers + 2, _SCALE_MEMORY)
         self.usual_scale += (size - self.usual_scale) / min(self.answers + 2, _SLOW_MEMORY)
         length, estimated = math.exp(target), math.exp(estimate)
-        rate = 1 / min(self.answers, _SLOW_MEMORY)
+        # The first estimates were blind, and their squares could outweigh hundreds of good ones.
+        rate = 1 / min(max(self.answers - NEWCOMER_ANSWERS, 1), _SLOW_MEMORY)
         a, b, c, d = self.moments
         self.moments = (
             a + rate * (length - a),

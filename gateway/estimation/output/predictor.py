@@ -5,20 +5,18 @@ words add, and a correction towards the client's hint or `max_tokens`. The last 
 far as they have proved right in the request's population, whose errors also give the interval.
 """
 
-import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from gateway.estimation.output.features import MOST_TOKENS, Features, log_tokens
-from gateway.estimation.output.population import Population
-from gateway.estimation.output.recent import remember
+from gateway.estimation.output.population import NEWCOMER_ANSWERS, Population
+from gateway.estimation.output.recent import drop_oldest
 from gateway.estimation.output.sizes import SizeModel
 from gateway.estimation.output.words import WordModel
 from gateway.scheduling.forecast import Forecast
 
 MOST_POPULATIONS = 512
 _LOG_MOST_TOKENS = log_tokens(MOST_TOKENS)
-_NEWCOMER_ANSWERS = 8  # Until then a population is judged by how other new ones fared.
 _COLD_SCALE, _COLD_HINTED_SCALE = 0.9, 0.3
 _TREND_MEMORY = 8
 _LOOSE_LIMIT = 2.0  # A `max_tokens` this far above the estimate, in logs, says no more.
@@ -47,7 +45,7 @@ class Predictor:
         return Predictor(
             SizeModel(self.sizes.cells.copy()),
             WordModel(self.words.weights.copy(), self.words.variances.copy()),
-            {key: copy.copy(population) for key, population in self.populations.items()},
+            {key: replace(population) for key, population in self.populations.items()},
             self.answers,
         )
 
@@ -70,22 +68,24 @@ class Predictor:
         self.words.learn(features.slots, min(max(unexplained - by_words, -reach), reach))
         own, newcomers = _population_keys(features)
         for key in (own, newcomers) if pooled else (own,):
-            population = self.populations.get(key) or _cold_population(features)
+            known = key in self.populations
+            population = self.populations.pop(key) if known else _cold_population(features)
             population.learn(total, target)
             population.recent_error += (target - unguided - population.recent_error) / _TREND_MEMORY
             if by_words:
                 population.words = population.words.plus(by_words, unexplained)
             if guide is not None:
                 population.guide = population.guide.plus(guide, target - unguided)
-            remember(self.populations, key, population, MOST_POPULATIONS)
             if population.outdated:
-                del self.populations[key]
-                self.sizes.forget(features.application)
+                self.sizes.forget(features)
+            else:
+                self.populations[key] = population
+        drop_oldest(self.populations, MOST_POPULATIONS)
 
     def _estimate(self, features: Features) -> _Estimate:
         own, newcomers = _population_keys(features)
         population = self.populations.get(own)
-        pooled = population is None or population.answers < _NEWCOMER_ANSWERS
+        pooled = population is None or population.answers < NEWCOMER_ANSWERS
         if population is None or pooled:
             population = self.populations.get(newcomers) or _cold_population(features)
         by_size = self.sizes.estimate(features)

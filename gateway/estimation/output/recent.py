@@ -1,15 +1,11 @@
-"""A bounded dict that is quick to copy, which an OrderedDict is not."""
+"""Bounds a dict by recent use. Unlike an OrderedDict, it stays quick to copy."""
 
 from itertools import islice
-from typing import TypeVar
-
-_Value = TypeVar("_Value")
+from typing import Any
 
 
-def remember(table: dict[int, _Value], key: int, value: _Value, capacity: int) -> None:
-    """Store a value as the newest. A full table drops its oldest sixteenth."""
-    table.pop(key, None)
-    table[key] = value
+def drop_oldest(table: dict[int, Any], capacity: int) -> None:
+    """Make room in a table whose entries are popped and put back whenever they are updated."""
     if len(table) > capacity:
-        for oldest in list(islice(table, capacity // 16)):
-            del table[oldest]
+        for key in list(islice(table, capacity // 16)):
+            del table[key]

@@ -1,0 +1,82 @@
+import json
+
+import pytest
+
+from gateway.errors import UserError
+from gateway.estimation.output.log import AnswerLog
+
+ROW = {"prompt": "Tell me a story.", "output_tokens": 30}
+
+
+def log_of(tmp_path, *rows):
+    path = tmp_path / "log.jsonl"
+    path.write_text("\n".join(row if isinstance(row, str) else json.dumps(row) for row in rows))
+    return AnswerLog(path)
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected"),
+    [
+        ({}, (4, 30, False)),
+        ({"prompt_tokens": 9.0, "output_tokens": "31", "model": 5}, (9, 31, False)),
+        ({"prompt": [5, 6, 7]}, (3, 30, False)),
+        (
+            {"output_tokens": None, "usage": {"prompt_tokens": 8, "completion_tokens": 3}},
+            (8, 3, False),
+        ),
+        ({"finish_reason": "length"}, (4, 30, True)),
+        ({"choices": [{"finish_reason": "length"}]}, (4, 30, True)),
+        ({"max_tokens": 30}, (4, 30, True)),
+        ({"max_tokens": 30, "finish_reason": "stop"}, (4, 30, False)),
+        ({"n": 3}, (4, 10, False)),
+        ({"prompt": ["a", "b"], "prompt_tokens": 8}, (4, 15, False)),
+        ({"prompt": "half an emoji \ud83d"}, (3, 30, False)),
+    ],
+)
+def test_lengths_and_truncation_are_read(tmp_path, fields, expected):
+    (answer,) = log_of(tmp_path, ROW | fields)
+    assert (answer.prompt_tokens, answer.output_tokens, answer.truncated) == expected
+
+
+def test_the_request_log_gives_its_completed_rows_and_the_rest_are_counted(tmp_path):
+    row = {"route": "/v1/messages", "prompt_tokens": 70, "output_tokens": 5, "outcome": "completed"}
+    log = log_of(
+        tmp_path,
+        "INFO listening",
+        row,
+        row | {"outcome": "cancelled"},
+        "",
+        ROW | {"finish_reason": "abort"},
+        row | {"output_tokens": None},
+        '{"route": "/v1/mess',
+    )
+    (answer,) = log
+    assert (answer.prompt_tokens, answer.output_tokens) == (70, 5)
+    assert answer.prompt.traits == ("/v1/messages",)
+    assert log.describe_skipped() == (
+        "1 not a JSON object (first at line 1); 2 not completed (first at line 3); "
+        "1 without output tokens (first at line 6); "
+        "1 broken at the end of the file (first at line 7)"
+    )
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ('{"prompt": ', "not one whole JSON object"),
+        ('{"a":' * 100_000, "not one whole JSON object"),
+        ({"output_tokens": 3}, "needs `messages`"),
+        (ROW | {"messages": "hello"}, "`messages` must be a list"),
+        *((ROW | {"output_tokens": bad}, "`output_tokens`") for bad in (-1, 2.5, True, "x", 1e99)),
+    ],
+    ids=lambda value: str(value)[-30:],
+)
+def test_a_bad_row_is_refused_by_its_line(tmp_path, row, cause):
+    with pytest.raises(UserError, match=f"log.jsonl, line 2: .*{cause}"):
+        list(log_of(tmp_path, ROW, row, ROW))
+
+
+@pytest.mark.parametrize("content", ["", "prompt,output_tokens\nhi,3", json.dumps([ROW])])
+def test_a_file_with_no_usable_rows_is_refused(tmp_path, content):
+    with pytest.raises(UserError, match="no usable rows"):
+        list(log_of(tmp_path, content))
