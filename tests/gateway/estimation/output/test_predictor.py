@@ -167,6 +167,13 @@ def test_a_tight_limit_guides_the_forecast_and_a_loose_one_does_not(rng):
     assert min(coverage(tight), coverage(loose)) > 0.72
 
 
+def test_a_limit_tighter_than_any_seen_lowers_the_forecast(rng):
+    predictor, limits = Predictor(), [rng.randint(200, 800) for _ in range(300)]
+    run([(request(max_tokens=n), n // 2) for n in limits], predictor=predictor)
+    usual = predictor.predict(request(max_tokens=500)).median
+    assert predictor.predict(request(max_tokens=100)).median < 0.6 * usual
+
+
 def test_a_hint_is_followed_from_a_cold_start():
     forecast = Predictor().predict(request(hint_tokens=900))
     assert (forecast.low, forecast.median, forecast.high) == (556, 900, 1457)
