@@ -1,5 +1,6 @@
 """Servers as child processes on free loopback ports, which never outlive their block."""
 
+import asyncio
 import http.client
 import os
 import signal
@@ -143,9 +144,18 @@ def _signals_unwind() -> Iterator[None]:
         fatal = (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
         numbers = [each for each in fatal if signal.getsignal(each) == signal.SIG_DFL]
     for number in numbers:
-        signal.signal(number, lambda received, _: sys.exit(128 + received))
+        signal.signal(number, _exit)
     try:
         yield
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
+
+
+def _exit(number: int, frame: object) -> None:
+    try:
+        loop = asyncio.get_running_loop()
+    except RuntimeError:
+        raise SystemExit(128 + number) from None
+    # Raised here, inside a socket's callback, uvloop would take it for that socket's error.
+    loop.call_soon_threadsafe(sys.exit, 128 + number)

@@ -24,6 +24,21 @@ with processes.server([sys.executable, "-c", sys.argv[1]], None) as server:
     print(server.process.pid, flush=True)
     time.sleep(60)
 """
+# The signal lands while uvloop is in a protocol's callback.
+BUSY_OWNER = """
+import asyncio, signal, socket, sys, uvloop
+from loadgen import processes
+class Reader(asyncio.Protocol):
+    def data_received(self, data):
+        signal.raise_signal(signal.SIGTERM)
+async def main():
+    ours, theirs = socket.socketpair()
+    await asyncio.get_running_loop().create_connection(Reader, sock=ours)
+    theirs.send(b"x")
+    await asyncio.sleep(5)
+with processes.server([sys.executable, "-c", sys.argv[1]], None):
+    uvloop.run(main())
+"""
 
 
 def wait_until_gone(pid):
@@ -52,6 +67,10 @@ def test_a_signal_to_the_owner_leaves_nothing_running(number):
         pid = int(owner.stdout.readline())
         owner.send_signal(number)
     wait_until_gone(pid)
+
+
+def test_sigterm_ends_an_owner_that_is_reading():
+    assert subprocess.run([sys.executable, "-c", BUSY_OWNER, PARENT]).returncode == 143
 
 
 def test_a_server_that_dies_shows_its_output():
