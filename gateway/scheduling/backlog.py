@@ -1,0 +1,197 @@
+"""The jobs of one model and priority class that wait, and which of them should go next.
+
+This is Sorted-F-Online's slow timescale: a plan stands for ten steps, unless it runs out or the
+arrivals since reach half of the backlog that it was made for.
+"""
+
+from collections.abc import Callable, Container, Iterator, Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+from gateway.scheduling.guard import TailGuard
+from gateway.scheduling.job import Job
+from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.pace import Pace
+from gateway.scheduling.policy import Policy
+from gateway.scheduling.table import Table
+
+_REPLAN_STEPS = 10
+_REFORECASTS_PER_ANSWER = 8
+_RATE_MEMORY_STEPS = 2000
+_RATE_PRIOR_STEPS = 50
+_UNKNOWN_BUDGET = 100_000.0  # Prices jobs that wait for their first engine.
+
+
+class Lane(IntEnum):
+    """Why a job is next. Lower goes first."""
+
+    OUT_OF_PATIENCE = 0
+    CHEAP = 1
+    DUE = 2
+    PLANNED = 3
+
+
+class Claim(NamedTuple):
+    """Compares the heads of backlogs that want the same engines. Lower goes first."""
+
+    priority: int
+    lane: int
+    rank: float
+
+
+class _Plan:
+    """An order that is computed only as far as it is read."""
+
+    def __init__(self, order: Iterator[Job]) -> None:
+        self._order = order
+        self._read: list[Job] = []
+        self.appended: dict[int, Job] = {}
+
+    def first(self, waiting: Container[int], skipped: Container[Job]) -> Job | None:
+        self._read = [job for job in self._read if job.number in waiting]
+        for job in self._read:
+            if job not in skipped:
+                return job
+        for job in self._order:
+            if job.number in waiting:
+                self._read.append(job)
+                if job not in skipped:
+                    return job
+        return next((job for job in self.appended.values() if job not in skipped), None)
+
+
+class Backlog:
+    def __init__(self, policy: Policy, timed: Callable[[Callable[[], None]], None]) -> None:
+        self._policy = policy
+        self._timed = timed
+        self._table = Table()
+        self.jobs = self._table.jobs
+        guarded = policy.tail_guard and policy.name != "fcfs"
+        self._guard = TailGuard(policy.tail_guard) if policy.tail_guard and guarded else None
+        self._plan: _Plan | None = None
+        self._due: _Plan | None = None
+        self._oldest: Job | None = None
+        self._planned_step = 0.0
+        self._arrivals_until_replan = 0.0
+        self.step = self._now_s = 0.0
+        self.step_s, self._budget, self._engines = Pace().step_s, _UNKNOWN_BUDGET, 1
+        self._done_steps = self._busy_s = 0.0
+
+    @property
+    def cost_s(self) -> float:
+        """Seconds that the engines take for one step's worth of cost, as measured under load."""
+        prior_s = _RATE_PRIOR_STEPS * self.step_s
+        return (self._busy_s + prior_s) / (self._done_steps + _RATE_PRIOR_STEPS * self._engines)
+
+    @property
+    def work_s(self) -> float:
+        """For one engine."""
+        self._table.compact()
+        return float(self._table.cost_steps.sum()) * self.cost_s * self._engines
+
+    def fit_to(self, ledgers: Sequence[Ledger]) -> None:
+        if ledgers := [ledger for ledger in ledgers if ledger.open]:
+            self._engines = len(ledgers)
+            self.step_s = sum(ledger.pace.step_s for ledger in ledgers) / len(ledgers)
+            self._budget = sum(ledger.capacity.kv_tokens for ledger in ledgers) / len(ledgers)
+
+    def advance(self, now_s: float) -> None:
+        elapsed_s, self._now_s = now_s - self._now_s, now_s
+        steps = elapsed_s / self.step_s
+        self.step += steps
+        if self._guard:
+            self._guard.earn(steps * self._engines)
+        if self.jobs:
+            kept = 1 / (1 + steps / _RATE_MEMORY_STEPS)
+            self._busy_s = self._busy_s * kept + elapsed_s
+            self._done_steps *= kept
+
+    def add(self, job: Job) -> None:
+        self._table.add(job, self._price(job))
+        self._arrivals_until_replan -= 1
+        if self._plan and self._policy.batched and self._arrivals_until_replan > 0:
+            self._plan.appended[job.number] = job
+        else:
+            self._plan = None
+
+    def put_back(self, job: Job) -> None:
+        self._table.add(job, self._price(job))
+        self._plan = None
+
+    def remove(self, job: Job, lane: Lane | None = None) -> None:
+        """`lane` says why it was admitted; without one it was cancelled."""
+        self._table.remove(job, served=lane is not None)
+        if self._plan:
+            self._plan.appended.pop(job.number, None)
+        if self._guard and lane is Lane.CHEAP:
+            self._guard.spend(job.cost_steps)
+        if self._guard and lane is Lane.OUT_OF_PATIENCE:
+            self._guard.took_turn(job.cost_steps, self.step, self._engines)
+        if not self.jobs:
+            self._plan = self._due = self._oldest = None
+
+    def record_answer(self, job: Job, output_tokens: int) -> list[Job]:
+        """Count finished work, and return some waiting jobs that are owed a fresh forecast."""
+        if not self.jobs:
+            return []
+        actual = self._policy.cost_steps(job, output_tokens, output_tokens**2, self._budget)
+        self._done_steps += actual
+        return self._table.in_turn(_REFORECASTS_PER_ANSWER)
+
+    def reprice(self, job: Job) -> None:
+        self._table.update(job, self._price(job))
+
+    def head(self, skipped: Container[Job]) -> tuple[Claim, Job] | None:
+        stale = self.step - self._planned_step >= _REPLAN_STEPS and self._policy.window
+        job = self._plan.first(self.jobs, skipped) if self._plan and not stale else None
+        if job is None and not (self._plan and not stale and self._plan.first(self.jobs, ())):
+            self._timed(self._replan)
+            job = self._plan.first(self.jobs, skipped) if self._plan else None
+        if job is None:
+            return None
+        lane = Lane.PLANNED
+        if guard := self._guard:
+            oldest = self._oldest
+            if (
+                oldest
+                and oldest.number in self.jobs
+                and oldest not in skipped
+                and guard.out_of_patience(oldest.arrival_step, self.step)
+            ):
+                lane, job = Lane.OUT_OF_PATIENCE, oldest
+            elif guard.affords(job.cost_steps):
+                lane = Lane.CHEAP
+            elif self._due:
+                if not self._due.first(self.jobs, ()):
+                    self._review_deadlines()
+                if self._due and (due := self._due.first(self.jobs, skipped)):
+                    lane, job = Lane.DUE, due
+        by_age = lane in (Lane.OUT_OF_PATIENCE, Lane.DUE) or self._policy.name == "fcfs"
+        rank = job.arrival_s - self._now_s if by_age else self._policy.rank(job)
+        return Claim(job.priority, lane, rank), job
+
+    def _price(self, job: Job) -> float:
+        forecast = job.forecast
+        job.cost_steps = self._policy.cost_steps(
+            job, forecast.mean, forecast.mean_square, self._budget
+        )
+        return self._policy.rank(job)
+
+    def _replan(self) -> None:
+        self._table.compact()
+        self._plan = self._order(None)
+        self._plan.first(self.jobs, ())
+        self._planned_step = self.step
+        self._arrivals_until_replan = len(self.jobs) / 2
+        self._review_deadlines()
+
+    def _review_deadlines(self) -> None:
+        if self._guard:
+            self._table.compact()
+            due = self._guard.count_due(self._table, self._now_s, self.cost_s, self.step_s)
+            self._due = self._order(due) if due else None
+            self._oldest = self._table.oldest()
+
+    def _order(self, among: int | None) -> _Plan:
+        jobs = self._table.best(self._policy.window, among)
+        return _Plan(self._policy.order(jobs, self._budget, len(self.jobs)))

@@ -1,0 +1,29 @@
+"""The fit test: the most KV tokens that a set of requests will ever hold at once.
+
+A request's use is a line over the engine's steps, `base + slope * step`, up to its `end` step.
+Use only rises between ends, so the peak falls on one of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Line(NamedTuple):
+    base: float
+    slope: float  # Tokens a step: one for each sequence, or 0 where output is taken up front.
+    end: float
+
+    @classmethod
+    def at(cls, step: float, held: float, slope: float, steps_left: float) -> "Line":
+        return cls(held - slope * step, slope, step + steps_left)
+
+    def use(self, step: float) -> float:
+        return self.base + self.slope * step
+
+
+def peak_tokens(lines: NDArray[np.float64], step: float) -> float:
+    """`lines` has a row for each `Line`. One that is past its end still takes the next step."""
+    base, slope, end = lines[np.argsort(-lines[:, 2])].T
+    return float((base.cumsum() + slope.cumsum() * np.maximum(end, step + 1)).max())

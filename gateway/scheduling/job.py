@@ -1,0 +1,62 @@
+"""A request as the scheduler sees it: sizes, and no text."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from gateway.scheduling.forecast import Forecast
+
+if TYPE_CHECKING:
+    from gateway.scheduling.ledger import Ledger
+
+
+class Prefix(NamedTuple):
+    """A prompt's blocks. A key stands for all that precedes its end, which is in tokens."""
+
+    keys: Sequence[int]
+    ends: Sequence[int]
+
+    def tokens_in(self, known: Container[int]) -> int:
+        """The length of the longest start that is `known`."""
+        low, high = 0, len(self.keys)
+        if not high or self.keys[0] not in known:
+            return 0
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if self.keys[middle] in known else (low, middle)
+        return self.ends[low]
+
+
+NO_PREFIX = Prefix((), ())
+
+
+@dataclass(eq=False, slots=True)
+class Job:
+    model: str
+    prompt_tokens: int
+    forecast: Forecast
+    reforecast: Callable[[], Forecast] | None = None  # The predictor learns while a job waits.
+    sequences: int = 1
+    max_output: int | None = None  # For each sequence.
+    stated_max_output: int | None = None  # What engines reserve, even if forecasts ignore it.
+    priority: int = 0  # Lower goes first.
+    prefix: Prefix = NO_PREFIX
+    streamed: bool = True
+    route: str = ""
+
+    # Kept current by whoever relays the answer.
+    produced: int = 0  # Tokens seen so far, over all sequences.
+    seen: bool = False  # Whether the client has any of the answer.
+    failed_on: Ledger | None = None
+
+    # Kept by the scheduler.
+    number: int = -1  # Its place in order of arrival.
+    arrival_s: float = 0.0
+    arrival_step: float = 0.0
+    ledger: Ledger | None = None
+    cost_steps: float = 0.0
+    shared_tokens: int = 0  # The part of its prompt that other running jobs hold too.
+    least_output: int = 0  # What it produced before an eviction.
+    evictions: int = 0

@@ -1,0 +1,268 @@
+"""One engine's running jobs, and whether another fits.
+
+Only `hold` and `release` change what is counted. Nothing expires on a timer.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.scheduling.correction import Correction, Report
+from gateway.scheduling.fit import Line, peak_tokens
+from gateway.scheduling.job import Job
+from gateway.scheduling.pace import Pace
+from gateway.scheduling.prefixes import Prefixes
+
+_REVIEW_STEPS = 8
+_PREFILL_TOKENS_PER_STEP = 2048  # vLLM's smallest default.
+_LATE_FIRST_TOKEN_STEPS = 16  # After this a silent stream is taken to be buffered, not prefilling.
+_UNSEEN_OVERRUN = 3  # An unstreamed job is not assumed to pass this multiple of its interval.
+_FOR_EVER = 1e9
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, slots=True)
+class Capacity:
+    kv_tokens: int
+    block_tokens: int = 1
+    max_sequences: int = 1024
+    max_prefill_tokens: int = 8192
+    context_tokens: int | None = None
+    prefix_caching: bool = False
+    up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at admission.
+    hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
+
+
+class Holdings(NamedTuple):
+    """What one replica holds on an engine, in lines whose step 0 is the present."""
+
+    lines: list[Line]
+    sequences: int
+
+
+@dataclass(slots=True)
+class _Entry:
+    line: Line
+    admitted_s: float
+    first_step: float  # When its prefill should be over.
+    produced: float = 0.0  # For each sequence, at the last review.
+    estimate: float = 0.0
+
+
+class Ledger:
+    def __init__(
+        self, name: str, capacity: Capacity, optimistic: bool = False, pace: Pace | None = None
+    ) -> None:
+        self.name = name
+        self.capacity = capacity
+        self.open = True
+        self.refused_routes: Collection[str] = ()
+        self.share = 1.0  # Below 1 while other replicas' holdings cannot be seen.
+        self.pace = pace or Pace()
+        self.prefixes = Prefixes()
+        self.correction = Correction()
+        self.step = 0.0
+        self.sequences = 0
+        self.changes = 0
+        self._optimistic = optimistic
+        self._entries: dict[Job, _Entry] = {}
+        self._prefilling: dict[Job, int] = {}
+        self._prefilled_step = 0.0
+        self._others: list[Line] = []
+        self._other_sequences = 0
+        self._reviewed_step = self._reviewed_s = 0.0
+        self._base = self._slope = self._sum_of_peaks = 0.0
+
+    @property
+    def jobs(self) -> Collection[Job]:
+        return self._entries.keys()
+
+    @property
+    def used_tokens(self) -> float:
+        """By all replicas."""
+        return self._base + self._slope * self.step + self.prefixes.shared_tokens
+
+    @property
+    def own_tokens(self) -> float:
+        return max(0.0, self.used_tokens - sum(line.use(self.step) for line in self._others))
+
+    @property
+    def budget_tokens(self) -> float:
+        if self.share < 1:  # The engine's reports then count the other replicas a second time.
+            return self.capacity.kv_tokens * self.share
+        return self.capacity.kv_tokens - self.correction.tokens
+
+    @property
+    def load(self) -> float:
+        capacity = self.capacity
+        slots = (self.sequences + self._other_sequences) / capacity.max_sequences
+        return self.used_tokens / capacity.kv_tokens + slots
+
+    def advance(self, now_s: float) -> None:
+        self.step = self.pace.step_at(now_s)
+        if self.step - self._reviewed_step >= _REVIEW_STEPS:
+            self._review(now_s)
+
+    def suits(self, job: Job) -> bool:
+        """Whether the engine is large enough for the job when it has nothing else to do."""
+        context = self.capacity.context_tokens
+        if context and job.prompt_tokens > context * job.sequences:
+            return False
+        return job.prompt_tokens + job.sequences * job.forecast.median <= self.capacity.kv_tokens
+
+    def fits(self, job: Job) -> bool:
+        sequences = self.sequences + self._other_sequences
+        if not sequences:
+            return True
+        limit = min(self.capacity.max_sequences, self.correction.max_sequences or 1 << 30)
+        if sequences + job.sequences > limit * self.share or self._prefill_is_full():
+            return False
+        line = self._line(job, job.prefix.tokens_in(self.prefixes.held), 0)[0]
+        room = self.budget_tokens + _ROUNDING
+        if self.used_tokens + line.use(self.step) > room:
+            return False
+        room -= self.prefixes.shared_tokens
+        if self._sum_of_peaks + line.use(line.end) + self._slope * _REVIEW_STEPS <= room:
+            return True
+        lines = [entry.line for entry in self._entries.values()]
+        return peak_tokens(np.array([*lines, *self._others, line]), self.step) <= room
+
+    def spare(self) -> tuple[int, int]:
+        """The tokens and sequences that would be left even if every request peaked at once."""
+        tokens = self.budget_tokens - self._sum_of_peaks - self.prefixes.shared_tokens
+        return int(tokens), self.capacity.max_sequences - self.sequences - self._other_sequences
+
+    def has_ample_room(self, tokens: int) -> bool:
+        return not self.capacity.hard and self.spare()[0] - tokens > self.budget_tokens / 2
+
+    def hold(self, job: Job, now_s: float) -> None:
+        uncached = job.prompt_tokens - self.prefixes.cached_tokens(job)
+        self._prefilling[job] = uncached
+        self._prefilled_step = max(self._prefilled_step, self.step)
+        self._prefilled_step += uncached / _PREFILL_TOKENS_PER_STEP
+        job.ledger, job.produced, job.shared_tokens = self, 0, 0
+        self._entries[job] = _Entry(Line(0, 0, 0), now_s, self._prefilled_step)
+        self.sequences += job.sequences
+        self.changes += 1
+        sharers = self.prefixes.hold(job) if self.capacity.prefix_caching else ()
+        for each in (job, *sharers):
+            self._redraw(each)
+
+    def release(self, job: Job, now_s: float, output_tokens: int | None = None) -> None:
+        entry = self._entries.pop(job)
+        if output_tokens and not entry.produced * job.streamed:  # No review has timed it.
+            self.pace.observe(now_s - entry.admitted_s, output_tokens, self.sequences)
+        self._count(entry.line, -1)
+        self._prefilling.pop(job, None)
+        self.sequences -= job.sequences
+        self.changes += 1
+        job.ledger = None
+        if job.prefix.keys and job in self.prefixes.held.get(job.prefix.keys[0], ()):
+            for sharer in self.prefixes.release(job, self.capacity.kv_tokens):
+                self._redraw(sharer)
+        if not self._entries:
+            self._prefilled_step = self.step
+            self._recount()
+
+    def overflows(self) -> bool:
+        """Whether the next step needs more than the engine has."""
+        return self.used_tokens + self._slope > self.budget_tokens + _ROUNDING
+
+    def estimate(self, job: Job) -> float:
+        return max(self._entries[job].estimate, job.produced / job.sequences)
+
+    def observe(self, report: Report | None, now_s: float) -> None:
+        self.advance(now_s)
+        if report is None or self.capacity.hard:
+            self.correction.forget()
+        else:
+            sequences = self.sequences + self._other_sequences
+            self.correction.observe(report, sequences, self.used_tokens, self.capacity.kv_tokens)
+
+    def holdings(self) -> Holdings:
+        lines = [
+            Line(line.use(self.step), line.slope, line.end - self.step)
+            for line in (entry.line for entry in self._entries.values())
+        ]
+        if self.prefixes.shared_tokens:
+            lines.append(Line(self.prefixes.shared_tokens, 0, max(line.end for line in lines)))
+        return Holdings(lines, self.sequences)
+
+    def set_others(self, others: Collection[tuple[Holdings, float]]) -> None:
+        """Count what other replicas hold. Each holding comes with its age in seconds."""
+        self._others = [
+            Line.at(self.step - age_s / self.pace.step_s, *line)
+            for holdings, age_s in others
+            for line in holdings.lines
+        ]
+        self._other_sequences = sum(holdings.sequences for holdings, _ in others)
+        self._recount()
+
+    def _prefill_is_full(self) -> bool:
+        if sum(self._prefilling.values()) < self.capacity.max_prefill_tokens:
+            return False
+        self._prefilling = {
+            job: tokens for job, tokens in self._prefilling.items() if not self._progress(job)
+        }
+        return sum(self._prefilling.values()) >= self.capacity.max_prefill_tokens
+
+    def _progress(self, job: Job) -> float:
+        """Tokens that each of its sequences has: as seen, or else as the step clock says."""
+        if job.produced:
+            return job.produced / job.sequences
+        steps = self.step - self._entries[job].first_step - job.streamed * _LATE_FIRST_TOKEN_STEPS
+        return max(0.0, min(steps, _UNSEEN_OVERRUN * job.forecast.high, job.max_output or steps))
+
+    def _line(self, job: Job, shared_tokens: int, produced: float) -> tuple[Line, float]:
+        capacity = self.capacity
+        context = capacity.context_tokens or capacity.kv_tokens
+        rest = max(1, context - job.prompt_tokens // job.sequences)
+        prompt = job.prompt_tokens - shared_tokens
+        if capacity.hard or capacity.up_front_tokens:
+            most = min(job.stated_max_output or rest, rest)
+            taken = most if capacity.hard else min(most, max(produced, capacity.up_front_tokens))
+            return Line.at(self.step, prompt + job.sequences * taken, 0, _FOR_EVER), taken
+        if self._optimistic:
+            estimate = max(job.forecast.low, job.least_output)
+        else:
+            estimate = min(job.forecast.median_after(int(produced)), job.max_output or rest)
+        padding = -(prompt // job.sequences + estimate) % capacity.block_tokens
+        held = prompt + job.sequences * (produced + padding)
+        return Line.at(self.step, held, job.sequences, max(1, estimate - produced)), estimate
+
+    def _redraw(self, job: Job) -> None:
+        entry = self._entries[job]
+        self._count(entry.line, -1)
+        entry.line, entry.estimate = self._line(job, job.shared_tokens, self._progress(job))
+        self._count(entry.line, +1)
+
+    def _review(self, now_s: float) -> None:
+        """Bring every line up to date, and time the streams that ran throughout."""
+        timed, tokens = 0, 0.0
+        for job, entry in self._entries.items():
+            produced = self._progress(job)
+            if job.produced:
+                if entry.produced and produced > entry.produced:
+                    timed += 1
+                    tokens += produced - entry.produced
+                entry.produced = produced
+            if produced:
+                self._prefilling.pop(job, None)
+            entry.line, entry.estimate = self._line(job, job.shared_tokens, produced)
+        if timed:
+            self.pace.observe(timed * (now_s - self._reviewed_s), tokens, self.sequences)
+        self._reviewed_step, self._reviewed_s = self.step, now_s
+        self._recount()
+
+    def _count(self, line: Line, sign: int) -> None:
+        self._base += sign * line.base
+        self._slope += sign * line.slope
+        self._sum_of_peaks += sign * line.use(line.end)
+
+    def _recount(self) -> None:
+        """Derive the totals afresh, so that rounding cannot build up."""
+        self._base = self._slope = self._sum_of_peaks = 0.0
+        for line in (*(entry.line for entry in self._entries.values()), *self._others):
+            self._count(line, +1)

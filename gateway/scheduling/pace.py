@@ -1,0 +1,30 @@
+"""A gateway sees no decode steps, so it keeps a step clock for each engine from what it relays."""
+
+_COLD_STEP_S = 0.05
+_FASTEST_STEP_S = 0.0002
+_MEMORY_STEPS = 200
+
+
+class Pace:
+    def __init__(self, fixed_step_s: float | None = None) -> None:
+        self.step_s = fixed_step_s or _COLD_STEP_S
+        self._fixed = fixed_step_s is not None
+        self._step = 0.0
+        self._read_s: float | None = None
+        self._seconds = self._tokens = 0.0
+
+    def step_at(self, now_s: float) -> float:
+        if self._read_s is not None:
+            self._step += (now_s - self._read_s) / self.step_s
+        self._read_s = now_s
+        return self._step
+
+    def observe(self, seconds: float, tokens: float, running: int) -> None:
+        """Some of the `running` sequences took `seconds`, summed over them, to make `tokens`."""
+        if self._fixed:
+            return
+        kept = 1 / (1 + tokens / (_MEMORY_STEPS * max(1, running)))
+        self._seconds = self._seconds * kept + seconds
+        self._tokens = self._tokens * kept + tokens
+        if self._tokens:
+            self.step_s = max(self._seconds / self._tokens, _FASTEST_STEP_S)

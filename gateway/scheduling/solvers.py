@@ -1,0 +1,114 @@
+"""Sorted-F's batch solvers (arXiv 2508.06133).
+
+Each picks a batch with `sum(size) <= budget` and a low `F = sum(weight) / count**2`. In the paper
+`size` is `s + o` and `weight` is `o`. Every size must be within the budget.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Values: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Solver: TypeAlias = Callable[[Values, Values, float], Indices]
+
+_QUANTILE = 0.3
+
+
+def batches(size: Values, weight: Values, budget: float, solve: Solver) -> Iterator[Indices]:
+    """Sorted-F's order, a batch at a time, so that only what gets admitted is computed."""
+    size = np.minimum(size, budget)  # One that is too large makes a batch of its own.
+    rest = np.arange(len(size))
+    while len(rest):
+        chosen = np.sort(solve(size[rest], weight[rest], budget))
+        batch = rest[chosen]
+        yield batch[np.argsort(weight[batch], kind="stable")]
+        rest = np.delete(rest, chosen)
+
+
+def fill(order: Indices, size: Values, room: float) -> Indices:
+    """Take each of `order` that still fits."""
+    taken = [order[:0]]
+    while len(order := order[size[order] <= room]):
+        total = size[order].cumsum()
+        count = int(total.searchsorted(room, side="right"))
+        taken.append(order[:count])
+        room -= total[count - 1]
+        order = order[count:]
+    return np.concatenate(taken)
+
+
+def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None = None) -> Indices:
+    """Fill a batch in the order `seed` (smallest first by default), then swap while F falls."""
+    by_size = np.argsort(size, kind="stable")
+    batch = fill(by_size if seed is None else seed, size, budget)
+    room = budget - size[batch].sum()
+    sizes, outside = size[by_size], weight[by_size]
+    place = np.empty_like(by_size)
+    place[by_size] = np.arange(len(size))
+    outside[place[batch]] = np.inf
+    while True:
+        reach = sizes.searchsorted(size[batch] + room, side="right")
+        gain = weight[batch] - np.minimum.accumulate(outside)[reach - 1]
+        member = gain.argmax()
+        if gain[member] <= 0:
+            return batch
+        leaving = batch[member]
+        entering = by_size[(outside[: reach[member]] < weight[leaving]).argmax()]
+        outside[place[leaving]], outside[place[entering]] = weight[leaving], np.inf
+        room += size[leaving] - size[entering]
+        batch[member] = entering
+
+
+def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
+    """Local swap from the lightest requests, as many of them as give the least F."""
+    by_weight = np.argsort(weight, kind="stable")
+    lightest = fill(by_weight, size, budget)
+    f = weight[lightest].cumsum() / np.arange(1, len(lightest) + 1) ** 2
+    return local_swap(size, weight, budget, lightest[: len(f) - f[::-1].argmin()])
+
+
+def quantile_greedy(size: Values, weight: Values, budget: float) -> Indices:
+    """Take those that are small in both measures, then fill up by weight for each token."""
+    sample = np.random.default_rng(len(size)).permutation(len(size))[: max(1, len(size) // 2)]
+    size_limit, weight_limit = np.quantile([size[sample], weight[sample]], _QUANTILE, axis=1)
+    by_weight = np.argsort(weight, kind="stable")
+    small = (size[by_weight] <= size_limit) & (weight[by_weight] <= weight_limit)
+    core = fill(by_weight[small], size, budget)
+    rest = by_weight[~np.isin(by_weight, core)]
+    rest = rest[np.argsort(weight[rest] / size[rest], kind="stable")]
+    return np.concatenate([core, fill(rest, size, budget - size[core].sum())])
+
+
+def exact(size: Values, weight: Values, budget: float, max_states: float = np.inf) -> Indices:
+    """The dynamic program; of equal F, the larger batch. Past `max_states`, local swap instead.
+
+    It keeps only the states (count, size, weight) that no other state of the same count beats on
+    both size and weight, so its work does not grow with the budget.
+    """
+    states = np.zeros((3, 1))
+    history = []
+    visited = 0
+    for item in range(len(size)):
+        extended = np.flatnonzero(states[1] + size[item] <= budget)
+        parents = np.concatenate([np.arange(states.shape[1]), extended])
+        took = np.arange(len(parents)) >= states.shape[1]
+        states = states[:, parents] + np.outer([1, size[item], weight[item]], took)
+        if (visited := visited + len(parents)) > max_states:
+            return local_swap(size, weight, budget)
+        order = np.lexsort(states[::-1])
+        # The offset makes the running minimum start afresh with each count.
+        level = states[2, order] - states[0, order] * (states[2].max() + 1)
+        kept = order[np.append(True, level[1:] < np.minimum.accumulate(level)[:-1])]
+        states = states[:, kept]
+        history.append((parents[kept], took[kept]))
+    count, _, total = states[:, 1:]  # The first state is the empty batch.
+    state = 1 + np.lexsort((-count, total / count**2))[0]
+    chosen = []
+    for item, (parents, took) in reversed(list(enumerate(history))):
+        if took[state]:
+            chosen.append(item)
+        state = parents[state]
+    return np.array(chosen)

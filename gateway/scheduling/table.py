@@ -1,0 +1,90 @@
+"""The waiting jobs in order of arrival, as columns, so that a replan costs no Python loop."""
+
+import numpy as np
+
+from gateway.scheduling.job import Job
+from gateway.scheduling.solvers import Values
+
+_NUMBER, _ARRIVAL, _RANK, _COST, _WAITING, _PASSED = range(6)
+
+
+class Table:
+    """A row outlives its job until `compact`, which keeps only the work that it stood for."""
+
+    def __init__(self) -> None:
+        self.jobs: dict[int, Job] = {}
+        self._columns = np.zeros((6, 64))
+        self._rows = 0
+        self._turn = 0
+
+    def add(self, job: Job, rank: float) -> None:
+        row = self._find(job)
+        if row == self._rows or self._columns[_NUMBER, row] != job.number:
+            if self._rows == self._columns.shape[1]:
+                self.compact()
+                self._columns = np.pad(
+                    self._columns[:, : self._rows], ((0, 0), (0, self._rows + 64))
+                )
+                row = self._find(job)
+            self._columns[:, row + 1 : self._rows + 1] = self._columns[:, row : self._rows]
+            self._rows += 1
+        self._columns[:, row] = job.number, job.arrival_s, rank, job.cost_steps, 1, 0
+        self.jobs[job.number] = job
+
+    def update(self, job: Job, rank: float) -> None:
+        self._columns[_RANK : _COST + 1, self._find(job)] = rank, job.cost_steps
+
+    def remove(self, job: Job, served: bool) -> None:
+        del self.jobs[job.number]
+        if not self.jobs:
+            self._rows = 0
+            return
+        row = self._find(job)
+        self._columns[_WAITING, row] = 0
+        self._columns[_PASSED, row] += job.cost_steps * served
+
+    def compact(self) -> None:
+        """Drop finished rows. The accessors below need this first."""
+        if self._rows == len(self.jobs):
+            return
+        columns = self._columns[:, : self._rows]
+        live = np.flatnonzero(columns[_WAITING])
+        passed = np.add.reduceat(columns[_PASSED], live)
+        self._rows = len(live)
+        self._columns[:, : self._rows] = columns.take(live, axis=1)
+        self._columns[_PASSED, : self._rows] = passed
+
+    @property
+    def arrival_s(self) -> Values:
+        return self._columns[_ARRIVAL, : self._rows]
+
+    @property
+    def cost_steps(self) -> Values:
+        return self._columns[_COST, : self._rows]
+
+    @property
+    def passed_steps(self) -> Values:
+        """The work that arrived between each job and the next, and has already been admitted."""
+        return self._columns[_PASSED, : self._rows]
+
+    def best(self, count: int | None, among: int | None = None) -> list[Job]:
+        """Up to `count` of the `among` oldest jobs, by rank and then by arrival."""
+        rank = self._columns[_RANK, : among or self._rows]
+        rows = np.arange(len(rank))
+        if count is not None and len(rank) > count:
+            rows = np.flatnonzero(rank <= np.partition(rank, count)[count])
+        rows = rows[np.argsort(rank[rows], kind="stable")[:count]]
+        return [self.jobs[number] for number in self._columns[_NUMBER, rows].astype(int).tolist()]
+
+    def oldest(self) -> Job:
+        return self.jobs[int(self._columns[_NUMBER, 0])]
+
+    def in_turn(self, count: int) -> list[Job]:
+        """The next few jobs of an endless round."""
+        start = self._turn if self._turn < self._rows else 0
+        self._turn = min(start + count, self._rows)
+        numbers = self._columns[_NUMBER, start : self._turn].astype(int).tolist()
+        return [self.jobs[number] for number in numbers if number in self.jobs]
+
+    def _find(self, job: Job) -> int:
+        return int(self._columns[_NUMBER, : self._rows].searchsorted(float(job.number)))
