@@ -1,0 +1,208 @@
+"""One engine: its connections, its ledger, and what probes have found out about it."""
+
+import asyncio
+import errno
+import logging
+import math
+from collections.abc import Callable
+from typing import Any
+
+from gateway.backends.fetch import Reply, fetch
+from gateway.backends.health import Health
+from gateway.backends.kinds import KINDS, Facts, detect, positive
+from gateway.backends.wire import Headers, Pool
+from gateway.config.resolve import Target
+from gateway.config.settings import Timeouts
+from gateway.scheduling.ledger import Capacity, Ledger
+
+log = logging.getLogger("sortedf")
+
+ANY_MODEL = "*"
+_IDENTIFY_EVERY_PROBES = 15  # Adapters come and go, and a restart may change the cache's size.
+_MAX_MODELS = 1024
+_OWN_SHORTAGES = (errno.EMFILE, errno.ENFILE)  # They say nothing about the engine.
+_DEFAULTS = Capacity(1)
+
+
+class Engine:
+    def __init__(
+        self,
+        url: str,
+        target: Target,
+        timeouts: Timeouts,
+        *,
+        server_name: str | None = None,
+        optimistic: bool = False,
+        on_change: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.url = url
+        self.target = target
+        self.timeouts = timeouts
+        self.pool = Pool(url, target.tls, server_name)
+        self.ledger = Ledger(url, _DEFAULTS, optimistic)
+        self.ledger.open = False
+        self.health = Health()
+        self.kind = KINDS["generic"]
+        self.facts = Facts()
+        self.cards: list[dict[str, Any]] | None = None  # None where /v1/models gave no list.
+        self.models: tuple[str, ...] = ()
+        self.identified = False
+        self.metrics_up = False
+        self.retired = False
+        self.passing_through = 0
+        self.attempts = {"answered": 0, "busy": 0, "failed": 0}
+        self.count_again_at_s = -math.inf
+        self._on_change = on_change
+        self._probes = 0
+        self._announced: str | None = None
+        self._resume: asyncio.TimerHandle | None = None
+
+    @property
+    def kv_budget(self) -> int | None:
+        return self.target.kv_budget or self.facts.kv_tokens
+
+    @property
+    def problem(self) -> str | None:
+        """Why it cannot serve."""
+        if self.health.problem or self.kv_budget:
+            return self.health.problem
+        return (
+            "it does not report its KV cache size; pass --kv-budget TOKENS "
+            f"(or set kv_budget for this backend) to {self.kind.budget_advice}"
+        )
+
+    @property
+    def serving(self) -> bool:
+        return not self.retired and not self.problem
+
+    def authorize(self, client_credentials: Headers) -> Headers:
+        key = self.target.api_key
+        return [(b"authorization", f"Bearer {key}".encode())] if key else client_credentials
+
+    def reconfigure(self, target: Target, timeouts: Timeouts) -> None:
+        self.target, self.timeouts, self.pool.tls = target, timeouts, target.tls
+        self.retired, self._probes = False, 0
+        self.publish()
+
+    def answered(self) -> None:
+        self.attempts["answered"] += 1
+        self.health.answered()
+
+    def was_busy(self) -> None:
+        self.attempts["busy"] += 1
+        self.health.was_busy(asyncio.get_running_loop().time())
+        self.publish()
+
+    def failed(self, has_stand_in: bool) -> None:
+        self.attempts["failed"] += 1
+        self.health.failed(asyncio.get_running_loop().time(), has_stand_in)
+        self.publish()
+
+    def connection_failed(self, error: OSError) -> None:
+        if error.errno not in _OWN_SHORTAGES:
+            self.health.probed(_describe(error))
+            self.publish()
+
+    async def get(self, path: str) -> Reply:
+        return await fetch(self.pool, path, self.authorize([]), self.timeouts.probe_s)
+
+    async def watch(self, probed: asyncio.Event) -> None:
+        try:
+            while True:
+                await self.probe()
+                probed.set()
+                await asyncio.sleep(self.timeouts.probe_interval_s)
+        finally:
+            probed.set()
+
+    async def probe(self) -> None:
+        reads = self.pool.reads
+        try:
+            # A server without this route is alive too.
+            if (status := (await self.get("/health")).status) >= 500:
+                self.health.probed(f"/health answers {status}")
+            else:
+                if self.problem or self._probes % _IDENTIFY_EVERY_PROBES == 0:
+                    await self._identify()
+                self.health.probed(None)
+                self._probes += 1
+        except TimeoutError:
+            self.health.timed_out(showed_life=self.pool.reads > reads)
+        except OSError as error:
+            self.connection_failed(error)
+        self.publish()
+        if self.serving and self.kind.running_metric:
+            await self._read_metrics()
+
+    def publish(self) -> None:
+        """Bring the ledger and the fleet in line with what is known."""
+        backend, facts, loop = self.target.backend, self.facts, asyncio.get_running_loop()
+        listed = [card["id"] for card in self.cards or ()]
+        contexts = (positive(card.get("max_model_len")) for card in self.cards or ())
+        context = facts.context_tokens or next(filter(None, contexts), None)
+        caching = facts.prefix_caching if backend.prefix_caching is None else backend.prefix_caching
+        self.ledger.refused_routes = self.kind.refused_routes
+        self.ledger.capacity = Capacity(
+            kv_tokens=self.kv_budget or 1,
+            block_tokens=facts.block_tokens or 1,
+            max_sequences=backend.max_sequences or facts.max_sequences or _DEFAULTS.max_sequences,
+            max_prefill_tokens=backend.max_prefill_tokens or _DEFAULTS.max_prefill_tokens,
+            context_tokens=backend.context_tokens or context,
+            prefix_caching=caching and not self.kind.hard,
+            up_front_tokens=self.kind.up_front_tokens,
+            hard=self.kind.hard,
+        )
+        paused_s = self.health.paused_until_s - loop.time()
+        if self._resume:
+            self._resume.cancel()
+        self._resume = loop.call_later(paused_s, self.publish) if paused_s > 0 else None
+        before = self.models, self.ledger.open, self._announced
+        self.models = backend.models or tuple(listed) or (ANY_MODEL,) * self.identified
+        self.ledger.open = self.serving and paused_s <= 0
+        self._announce()
+        if before != (self.models, self.ledger.open, self._announced):
+            self._on_change()
+
+    async def _identify(self) -> None:
+        listing = await self.get("/v1/models")
+        cards = read_cards(listing)
+        if cards is None and listing.status in (429, 500, 502, 503, 504):
+            if self.identified:
+                return
+            raise ConnectionError(f"/v1/models answers {listing.status}")
+        kind = KINDS.get(self.target.backend.kind) or await detect(cards or [], self._get_optional)
+        facts = await kind.facts(self._get_optional)
+        if facts.kv_tokens or not self.facts.kv_tokens:  # Lost metrics must not stop service.
+            self.kind, self.facts = kind, facts
+        self.cards, self.identified = cards, True
+
+    async def _get_optional(self, path: str) -> Reply:
+        try:
+            return await self.get(path)
+        except OSError:
+            return Reply(0, b"")
+
+    async def _read_metrics(self) -> None:
+        reply = await self._get_optional("/metrics")
+        report = self.kind.report(reply.body, self.facts.kv_tokens) if reply.status == 200 else None
+        self.metrics_up = report is not None
+        self.ledger.observe(report, asyncio.get_running_loop().time())
+
+    def _announce(self) -> None:
+        state = self.problem or f"{self.kind.name}, KV budget {self.kv_budget}"
+        if state != self._announced and self.problem:
+            log.warning("engine %s is not usable: %s", self.url, state)
+        elif state != self._announced:
+            log.info("engine %s is up: %s", self.url, state)
+        self._announced = state
+
+
+def read_cards(listing: Reply) -> list[dict[str, Any]] | None:
+    if not isinstance(data := listing.fields().get("data"), list):
+        return None
+    cards = [card for card in data if isinstance(card, dict) and isinstance(card.get("id"), str)]
+    return cards[:_MAX_MODELS]
+
+
+def _describe(error: OSError) -> str:
+    return str(error) or "it did not accept a connection in time"

@@ -1,0 +1,50 @@
+"""Whether an engine may be sent work. It tells busy from dead, and never touches the ledger."""
+
+import math
+
+_FIRST_PAUSE_S = 0.25
+_LONGEST_BUSY_PAUSE_S = 1.0
+_LONGEST_FAULT_PAUSE_S = 4.0
+_FAULTS_BEFORE_PAUSE = 3
+_TIMEOUTS_BEFORE_DOWN = 2
+_TIMEOUTS_BEFORE_STUCK = 4
+
+
+class Health:
+    def __init__(self) -> None:
+        self.problem: str | None = "not probed yet"  # None while the engine is up.
+        self.paused_until_s = -math.inf
+        self._timeouts = 0
+        self._refusals = 0
+        self._faults = 0
+
+    @property
+    def stuck(self) -> bool:
+        """It takes connections, and has long sent nothing on any of them."""
+        return self._timeouts >= _TIMEOUTS_BEFORE_STUCK
+
+    def probed(self, problem: str | None) -> None:
+        self.problem, self._timeouts = problem, 0
+
+    def timed_out(self, showed_life: bool) -> None:
+        self._timeouts = 0 if showed_life else self._timeouts + 1
+        if self._timeouts >= _TIMEOUTS_BEFORE_DOWN or self.problem:
+            self.problem = "it does not answer"
+
+    def answered(self) -> None:
+        """Any answer but a busy or broken one; a client's mistake says that the engine works."""
+        self._refusals = self._faults = 0
+
+    def was_busy(self, now_s: float) -> None:
+        if now_s >= self.paused_until_s:  # Refusals of one batch count once.
+            self._refusals += 1
+            self._pause(now_s, self._refusals - 1, _LONGEST_BUSY_PAUSE_S)
+
+    def failed(self, now_s: float, has_stand_in: bool) -> None:
+        """One request may crash any engine, so the only engine of a model is never paused."""
+        self._faults += 1
+        if has_stand_in and self._faults >= _FAULTS_BEFORE_PAUSE:
+            self._pause(now_s, self._faults - _FAULTS_BEFORE_PAUSE, _LONGEST_FAULT_PAUSE_S)
+
+    def _pause(self, now_s: float, doublings: int, longest_s: float) -> None:
+        self.paused_until_s = now_s + min(_FIRST_PAUSE_S * 2 ** min(doublings, 8), longest_s)

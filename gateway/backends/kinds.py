@@ -1,0 +1,173 @@
+"""What differs between engines: capacity, token counting, metrics, and what they reserve."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+from gateway.backends.exposition import series, values
+from gateway.backends.fetch import Reply
+from gateway.estimation.prompt import COMPLETIONS, GENERATE, GENERATE_STREAM, MESSAGES, RESPONSES
+from gateway.scheduling.correction import Report
+
+Get: TypeAlias = Callable[[str], Awaitable[Reply]]
+Call: TypeAlias = tuple[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What an engine says of itself."""
+
+    kv_tokens: int | None = None
+    block_tokens: int | None = None
+    max_sequences: int | None = None
+    context_tokens: int | None = None
+    prefix_caching: bool = False
+
+
+def positive(value: Any) -> int | None:
+    try:
+        return int(value) if 0 < int(value) < 1 << 40 else None
+    except (TypeError, ValueError):
+        return None
+
+
+class Generic:
+    """Any OpenAI-compatible server. It is asked to count tokens as vLLM would be."""
+
+    name = "generic"
+    refused_routes: tuple[str, ...] = ()
+    default_output_tokens: ClassVar[Mapping[str, int]] = {}  # Elsewhere: the rest of the context.
+    other_model_names: tuple[str, ...] = ()
+    up_front_tokens = 0
+    hard = False
+    stops_on_hang_up = True
+    sums_usage = True
+    budget_advice = "its KV cache size in tokens"
+    running_metric = waiting_metric = ""
+    usage_metrics: tuple[str, ...] = ()
+
+    async def facts(self, get: Get) -> Facts:
+        return Facts()
+
+    def report(self, page: bytes, kv_tokens: int | None) -> Report | None:
+        running, waiting = values(page, self.running_metric), values(page, self.waiting_metric)
+        if not running or not waiting:
+            return None
+        usage = values(page, *self.usage_metrics)
+        used = kv_tokens * sum(usage) / len(usage) if usage and kv_tokens else None
+        return Report(int(sum(running)), int(sum(waiting)), used, kv_tokens)
+
+    def count_text(self, text: str) -> Call:
+        return "/tokenize", {"prompt": text}
+
+    def count_chat(self, chat: dict[str, Any]) -> Call:
+        return "/tokenize", chat
+
+    def read_count(self, answer: Any) -> int | None:
+        if isinstance(answer, dict):
+            if count := positive(answer.get("count", answer.get("input_tokens"))):
+                return count
+            answer = answer.get("tokens", answer.get("tokenize_response"))
+        return len(answer) or None if isinstance(answer, list) else None
+
+
+class Vllm(Generic):
+    name = "vllm"
+    refused_routes = (GENERATE, GENERATE_STREAM)
+    default_output_tokens: ClassVar[Mapping[str, int]] = {COMPLETIONS: 16}
+    budget_advice = 'the "GPU KV cache size" in its log'
+    running_metric, waiting_metric = "vllm:num_requests_running", "vllm:num_requests_waiting"
+    usage_metrics = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
+
+    async def facts(self, get: Get) -> Facts:
+        # There is a series for each data-parallel rank.
+        ranks = [each for each, _ in series((await get("/metrics")).body, "vllm:cache_config_info")]
+        if not ranks or not (block := positive(ranks[0].get("block_size"))):
+            return Facts(prefix_caching=True)
+        usable_blocks = sum((positive(rank.get("num_gpu_blocks")) or 1) - 1 for rank in ranks)
+        caching = ranks[0].get("enable_prefix_caching") == "True"
+        return Facts(usable_blocks * block or None, block, prefix_caching=caching)
+
+
+class Sglang(Generic):
+    name = "sglang"
+    refused_routes = (GENERATE, GENERATE_STREAM)  # Its own /generate is not TGI's.
+    default_output_tokens: ClassVar[Mapping[str, int]] = {COMPLETIONS: 16}
+    budget_advice = "max_total_num_tokens in its log"
+    running_metric, waiting_metric = "sglang:num_running_reqs", "sglang:num_queue_reqs"
+    usage_metrics = ("sglang:token_usage",)
+
+    async def facts(self, get: Get) -> Facts:
+        info = (await get("/server_info")).fields() or (await get("/get_server_info")).fields()
+        tokens = positive(info.get("max_total_num_tokens"))
+        states = info.get("internal_states")
+        ranks = len(states) or 1 if isinstance(states, list) else 1
+        return Facts(
+            kv_tokens=tokens and tokens * ranks,
+            block_tokens=positive(info.get("page_size")),
+            max_sequences=positive(info.get("max_running_requests")),
+            prefix_caching=not info.get("disable_radix_cache"),
+        )
+
+
+class Tgi(Generic):
+    name = "tgi"
+    refused_routes = (RESPONSES, MESSAGES)
+    other_model_names = ("tgi",)  # The name that its own examples send.
+    up_front_tokens = 1024
+    budget_advice = 'the "max batch total tokens" in its log'
+    running_metric, waiting_metric = "tgi_batch_current_size", "tgi_queue_size"
+
+    async def facts(self, get: Get) -> Facts:
+        info = (await get("/info")).fields()
+        gauge = values((await get("/metrics")).body, "tgi_batch_max_total_tokens")
+        return Facts(
+            kv_tokens=positive(info.get("max_batch_total_tokens") or sum(gauge)),
+            max_sequences=positive(info.get("max_concurrent_requests")),
+            context_tokens=positive(info.get("max_total_tokens")),
+            prefix_caching=True,
+        )
+
+    def count_text(self, text: str) -> Call:
+        return "/tokenize", {"inputs": text}
+
+    def count_chat(self, chat: dict[str, Any]) -> Call:
+        return "/chat_tokenize", chat
+
+
+class LlamaCpp(Generic):
+    name = "llamacpp"
+    refused_routes = (GENERATE, GENERATE_STREAM)
+    hard = True
+    stops_on_hang_up = False  # While busy, it does not notice that an unstreamed client has gone.
+    sums_usage = False  # With several choices, its usage covers one.
+    budget_advice = "the value of its -c flag"
+    running_metric, waiting_metric = "llamacpp:requests_processing", "llamacpp:requests_deferred"
+
+    async def facts(self, get: Get) -> Facts:
+        props = (await get("/props")).fields()
+        slot = props.get("default_generation_settings")
+        context = positive(slot.get("n_ctx")) if isinstance(slot, dict) else None
+        slots = positive(props.get("total_slots"))
+        # With more slots, nothing tells whether they share one pool.
+        return Facts(context if slots == 1 else None, max_sequences=slots, context_tokens=context)
+
+    def count_text(self, text: str) -> Call:
+        return "/tokenize", {"content": text, "add_special": True}
+
+    def count_chat(self, chat: dict[str, Any]) -> Call:
+        return "/v1/chat/completions/input_tokens", chat
+
+
+KINDS = {kind.name: kind for kind in (Generic(), Vllm(), Sglang(), Tgi(), LlamaCpp())}
+
+
+async def detect(cards: list[dict[str, Any]], get: Get) -> Generic:
+    for card in cards:
+        if kind := KINDS.get(str(card.get("owned_by"))):
+            return kind
+    page = b"\n" + (await get("/metrics")).body
+    for name in ("vllm", "sglang", "llamacpp"):
+        if f"\n{name}:".encode() in page:
+            return KINDS[name]
+    return KINDS["tgi" if "max_total_tokens" in (await get("/info")).fields() else "generic"]

@@ -1,0 +1,1 @@
+"""Settings: flags beat `SORTEDF_*` variables, which beat the file."""

@@ -1,0 +1,141 @@
+"""Runs the scheduler on the event loop: gives it the time, and wakes those whom it admits."""
+
+import asyncio
+from collections.abc import Callable
+from time import perf_counter
+
+from gateway.backends.engine import Engine
+from gateway.backends.fleet import Fleet
+from gateway.config.settings import Settings
+from gateway.metrics import Metrics
+from gateway.scheduling.job import Job
+from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
+from gateway.server.outcomes import Refusal, no_engine
+from gateway.sharing.budget import SharedBudget
+
+# Room also opens without an event, as running requests near their ends. So a backlog is looked at
+# about once a step.
+_SHORTEST_TICK_S = 0.005
+_LONGEST_TICK_S = 0.05
+
+
+class Dispatcher:
+    def __init__(self, fleet: Fleet, settings: Settings, metrics: Metrics) -> None:
+        self.settings = settings
+        self.scheduler = Scheduler(settings.scheduling, self._timed)
+        self.shared: SharedBudget | None = None
+        self.fleet_changed = asyncio.Event()
+        self._fleet = fleet
+        self._metrics = metrics
+        self._loop = asyncio.get_running_loop()
+        self._granted: dict[Job, Callable[[], None] | None] = {}  # With what to call on eviction.
+        self._waiters: dict[Job, asyncio.Future[Refusal | None]] = {}
+        self._down_since_s: dict[str, float] = {}
+        self._poked = asyncio.Event()
+        fleet.on_change = self._follow_fleet
+
+    def submit(self, job: Job) -> None:
+        self.scheduler.submit(job, self._loop.time(), at_once=self.shared is None)
+        if job.ledger:
+            self._granted[job] = None
+        if not job.ledger or self.scheduler.policy.optimistic:
+            self._poked.set()
+
+    def granted(self, job: Job) -> Engine | None:
+        return self._fleet.engines[job.ledger.name] if job.ledger and job in self._granted else None
+
+    async def turn(self, job: Job) -> Engine:
+        while not (engine := self.granted(job)):
+            self._waiters[job] = waiter = self._loop.create_future()
+            if refusal := await waiter:
+                raise refusal
+        return engine
+
+    def on_eviction(self, job: Job, callback: Callable[[], None]) -> None:
+        self._granted[job] = callback
+
+    def retry(self, job: Job) -> None:
+        """Put a job back in its place."""
+        if job in self._granted:
+            del self._granted[job]
+            self.scheduler.requeue(job, self._loop.time())
+            self._poked.set()
+
+    def finish(self, job: Job, output_tokens: int | None = None) -> None:
+        """End a job, wherever it is. Nothing else gives its budget back."""
+        self._granted.pop(job, None)
+        self._waiters.pop(job, None)
+        self.scheduler.finish(job, self._loop.time(), output_tokens)
+        if self.scheduler.waiting or self.shared:
+            self._poked.set()
+
+    def refuse(self, job: Job, refusal: Refusal | None) -> None:
+        """Wake a job that waits: to end with `refusal`, or without one to look for its grant."""
+        if (waiter := self._waiters.pop(job, None)) and not waiter.done():
+            waiter.set_result(refusal)
+
+    async def run(self) -> None:
+        while True:
+            tick_s = self._tick_s()
+            timer = self._loop.call_later(tick_s, self._poked.set) if tick_s else None
+            await self._poked.wait()
+            self._poked.clear()
+            if timer:
+                timer.cancel()
+            await self._admit()
+            self._evict()
+            self._end_outages()
+
+    async def _admit(self) -> None:
+        admitted = self.scheduler.admit(self._loop.time())
+        lost = await self.shared.settle(admitted) if self.shared else ()
+        for job in admitted:
+            if job.ledger in lost:  # Another replica took that room first.
+                self.scheduler.requeue(job, self._loop.time())
+                self._poked.set()
+            elif job.ledger:  # It may have hung up meanwhile.
+                self._granted[job] = None
+                self.refuse(job, None)
+
+    def _evict(self) -> None:
+        for engine in self._fleet.engines.values() if self.scheduler.policy.optimistic else ():
+            for job in self.scheduler.evictions(engine.ledger, self._loop.time(), MAX_EVICTIONS):
+                self._metrics.evictions.inc()
+                if callback := self._granted.pop(job):
+                    callback()
+
+    def _tick_s(self) -> float | None:
+        if self.scheduler.waiting or (self.scheduler.policy.optimistic and self._granted):
+            steps_s = [each.step_s for each in self.scheduler.backlogs.values() if each.jobs]
+            return max(_SHORTEST_TICK_S, min([_LONGEST_TICK_S, *steps_s]))
+        return self.shared.renew_s if self.shared else None
+
+    def _end_outages(self) -> None:
+        """Answer the backlog of a model whose engines have all been down for too long."""
+        for (model, _), backlog in self.scheduler.backlogs.items():
+            down_s = self._loop.time() - self._down_since_s.get(model, self._loop.time())
+            if backlog.jobs and down_s > self.settings.timeouts.outage_s:
+                engines = self._fleet.by_model.get(model, ())
+                # With DNS, engines may be scaling up from zero. One that has work may be slow.
+                if not self._fleet.discovers and not any(each.ledger.jobs for each in engines):
+                    for job in backlog.jobs.values():
+                        self.refuse(job, no_engine())
+
+    def _follow_fleet(self) -> None:
+        by_model, now_s = self._fleet.by_model, self._loop.time()
+        self.scheduler.set_ledgers(
+            {model: [each.ledger for each in engines] for model, engines in by_model.items()}
+        )
+        self._down_since_s = {
+            model: self._down_since_s.get(model, now_s)
+            for model in {*by_model, *(model for model, _ in self.scheduler.backlogs)}
+            if not any(engine.serving for engine in by_model.get(model, ()))
+        }
+        self.fleet_changed.set()
+        self.fleet_changed.clear()
+        self._poked.set()
+
+    def _timed(self, replan: Callable[[], None]) -> None:
+        began_s = perf_counter()
+        replan()
+        self._metrics.planning.observe(perf_counter() - began_s)

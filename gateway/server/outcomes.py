@@ -1,0 +1,102 @@
+"""How a request can end, and the answers that the gateway itself gives."""
+
+from enum import StrEnum
+from typing import Any
+
+import orjson
+from aiohttp import web
+
+from gateway.estimation.prompt import GENERATE, GENERATE_STREAM, MESSAGES
+
+
+class Outcome(StrEnum):
+    COMPLETED = "completed"
+    CANCELLED = "cancelled"  # The client hung up.
+    CLIENT_ERROR = "client_error"  # An engine's 4xx, relayed.
+    ENGINE_BUSY = "engine_busy"  # An engine's 429 or 503, relayed.
+    ENGINE_ERROR = "engine_error"
+    ENGINE_TIMEOUT = "engine_timeout"
+    STREAM_BROKEN = "stream_broken"
+    BAD_REQUEST = "bad_request"
+    UNAUTHORIZED = "unauthorized"
+    NOT_FOUND = "not_found"
+    TOO_LARGE = "too_large"
+    SLOW_CLIENT = "slow_client"
+    BACKLOG_FULL = "backlog_full"
+    BACKLOG_BYTES_FULL = "backlog_bytes_full"
+    WAIT_EXPIRED = "wait_expired"
+    NO_ENGINE = "no_engine"
+    SHUTTING_DOWN = "shutting_down"
+    INTERNAL_ERROR = "internal_error"
+
+
+_STATUSES = {
+    Outcome.BAD_REQUEST: 400,
+    Outcome.UNAUTHORIZED: 401,
+    Outcome.NOT_FOUND: 404,
+    Outcome.SLOW_CLIENT: 408,
+    Outcome.TOO_LARGE: 413,
+    Outcome.BACKLOG_FULL: 429,
+    Outcome.BACKLOG_BYTES_FULL: 429,
+    Outcome.INTERNAL_ERROR: 500,
+    Outcome.ENGINE_ERROR: 502,
+    Outcome.STREAM_BROKEN: 502,
+    Outcome.ENGINE_TIMEOUT: 504,
+}
+_RETRY_AFTER_S = {429: "5", 503: "1"}
+
+
+class Refusal(Exception):
+    """Ends a request with the gateway's own error."""
+
+    def __init__(
+        self, outcome: Outcome, message: str, param: str | None = None, code: str | None = None
+    ) -> None:
+        super().__init__(message)
+        self.outcome = outcome
+        self.status = _STATUSES.get(outcome, 503)
+        self._param = param
+        self._code = code or outcome.value
+
+    def response(self, route: str) -> web.Response:
+        response = json_response(self._document(route), self.status)
+        if retry_after := _RETRY_AFTER_S.get(self.status):
+            response.headers["Retry-After"] = retry_after
+        if self.outcome is Outcome.UNAUTHORIZED:
+            response.headers["WWW-Authenticate"] = "Bearer"
+        if self.outcome in (Outcome.SHUTTING_DOWN, Outcome.SLOW_CLIENT):
+            response.force_close()
+        return response
+
+    def event(self, route: str) -> bytes:
+        """For a stream that has begun. The blank line ends whatever event was under way."""
+        name = b"event: error\n" if route == MESSAGES else b""
+        return b"\n%bdata: %b\n\n" % (name, orjson.dumps(self._document(route)))
+
+    def _document(self, route: str) -> dict[str, Any]:
+        message = str(self).encode(errors="replace").decode()
+        if route in (GENERATE, GENERATE_STREAM):
+            return {"error": message, "error_type": self._code}
+        kind = "invalid_request_error" if self.status < 429 else "server_error"
+        kind = "rate_limit_error" if self.status == 429 else kind
+        error = {"message": message, "type": kind, "param": self._param, "code": self._code}
+        return {"type": "error", "error": error} if route == MESSAGES else {"error": error}
+
+
+def unknown_model(name: str | None) -> Refusal:
+    if name is None:
+        return Refusal(Outcome.BAD_REQUEST, "Several models are served; set `model`.", "model")
+    message = f"The model `{name[:200]}` does not exist. /v1/models lists those that do."
+    return Refusal(Outcome.NOT_FOUND, message, "model", "model_not_found")
+
+
+def no_engine() -> Refusal:
+    return Refusal(Outcome.NO_ENGINE, "No engine is up for this model.")
+
+
+def shutting_down() -> Refusal:
+    return Refusal(Outcome.SHUTTING_DOWN, "The gateway is shutting down.")
+
+
+def json_response(document: Any, status: int = 200) -> web.Response:
+    return web.Response(body=orjson.dumps(document), status=status, content_type="application/json")

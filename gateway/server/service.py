@@ -1,0 +1,133 @@
+"""The parts of a running gateway, and its life: start, reload, drain."""
+
+import asyncio
+import logging
+from collections.abc import Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+from gateway.backends.discovery import Resolver, system_resolver
+from gateway.backends.fleet import Fleet
+from gateway.config.resolve import Config
+from gateway.errors import UserError
+from gateway.estimation.store import Estimators
+from gateway.metrics import Metrics
+from gateway.server.access import Access
+from gateway.server.dispatcher import Dispatcher
+from gateway.server.exchange import Exchange
+from gateway.server.intake import Rooms
+from gateway.server.outcomes import shutting_down
+from gateway.server.requestlog import RequestLog
+from gateway.sharing.budget import SharedBudget
+from gateway.sharing.store import RedisStore
+
+log = logging.getLogger("sortedf")
+
+_NEED_RESTART = (
+    *("host", "port", "policy", "solver", "prefill_weight", "tail_guard"),
+    *("redis", "replicas", "predictor"),
+)
+_COUNTING_THREADS = 4
+_LAST_ANSWERS_S = 1.0
+
+
+class Service:
+    def __init__(self, config: Config, resolve: Resolver = system_resolver) -> None:
+        settings = config.settings
+        self.config = config
+        self.access = Access(config)
+        self.rooms = Rooms()
+        self.metrics = Metrics()
+        self.fleet = Fleet(config, resolve)
+        self.dispatcher = Dispatcher(self.fleet, settings, self.metrics)
+        if settings.redis:
+            self.dispatcher.shared = SharedBudget(
+                RedisStore(settings.redis, settings.replicas.namespace),
+                self.dispatcher.scheduler,
+                lambda: (engine.ledger for engine in self.fleet.engines.values()),
+                settings.replicas.expected,
+                settings.replicas.lease_s,
+            )
+        self.estimators = Estimators(settings.predictor.state_file)
+        self.counters = ThreadPoolExecutor(_COUNTING_THREADS, "count")
+        self.exchanges: set[Exchange] = set()
+        self.draining = False
+        self.crashed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+        self._log = RequestLog(settings.request_log) if settings.request_log else None
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._idle = asyncio.Event()
+
+    @property
+    def ready(self) -> bool:
+        return not self.draining and self.fleet.ready
+
+    async def start(self) -> None:
+        await self.fleet.update()
+        engines = self.fleet.engines.values()
+        if not self.fleet.discovers and all(e.identified and not e.kv_budget for e in engines):
+            raise UserError("\n".join(f"engine {each.url}: {each.problem}" for each in engines))
+        for work in (self.dispatcher.run(), self.fleet.watch(), self.estimators.keep_saving()):
+            self.spawn(work)
+
+    async def reload(self, config: Config) -> None:
+        old, new = self.config.settings, config.settings
+        opened = RequestLog(new.request_log) if new.request_log else None
+        closing, self._log = self._log, opened
+        if fixed := [key for key in _NEED_RESTART if getattr(old, key) != getattr(new, key)]:
+            log.warning("a change to %s takes effect at the next start", ", ".join(fixed))
+        self.config, self.access, self.dispatcher.settings = config, Access(config), new
+        if closing:
+            await asyncio.to_thread(closing.close)
+        await self.fleet.update(config)
+
+    async def drain(self) -> None:
+        """Refuse new work, and let what runs or waits finish within the grace."""
+        self.draining = True
+        self.fleet.on_change()
+        await self._until_idle(self.config.settings.timeouts.drain_s)
+
+    async def close(self) -> None:
+        self.draining = True
+        if self.exchanges:
+            log.warning("ending %d requests that did not finish in time", len(self.exchanges))
+        for exchange in list(self.exchanges):
+            exchange.stop(shutting_down())
+        await self._until_idle(_LAST_ANSWERS_S)
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self.fleet.close()
+        self.counters.shutdown(wait=False, cancel_futures=True)
+        if self.dispatcher.shared:
+            await self.dispatcher.shared.close()
+        await self.estimators.save()
+        if self._log:
+            await asyncio.to_thread(self._log.close)
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._reap)
+
+    def record(self, exchange: Exchange) -> None:
+        """A request has ended."""
+        self.exchanges.remove(exchange)
+        if not self.exchanges:
+            self._idle.set()
+        self.metrics.record(exchange.trip)
+        if self._log and not self._log.write(exchange.trip.log_line()):
+            self.metrics.dropped_log_lines.inc()
+
+    def _reap(self, task: asyncio.Task[None]) -> None:
+        self._tasks.remove(task)
+        # A gateway that has lost its dispatcher must exit, not look healthy.
+        if not task.cancelled() and (error := task.exception()) and not self.crashed.done():
+            self.crashed.set_result(error)
+
+    async def _until_idle(self, timeout_s: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                while self.exchanges:
+                    self._idle.clear()
+                    await self._idle.wait()

@@ -1,0 +1,1 @@
+"""Lets several replicas share each engine's budget, through Redis."""

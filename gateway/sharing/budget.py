@@ -1,0 +1,160 @@
+"""Keeps this replica's ledgers in step with the other replicas'.
+
+Each replica admits by its own fit test, with the others' requests drawn into its ledgers. Redis
+accepts an admission unless another replica has meanwhile added requests that may not fit beside
+it. Replicas also publish their best waiting job, and leave the room to a better one elsewhere.
+"""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from gateway.scheduling.backlog import Claim
+from gateway.scheduling.fit import Line
+from gateway.scheduling.job import Job
+from gateway.scheduling.ledger import Holdings, Ledger
+from gateway.scheduling.scheduler import Scheduler
+from gateway.sharing.store import RedisStore, StoreDown, Write
+
+log = logging.getLogger("sortedf")
+
+_CLAIMS = "claims"  # The one subject that is not an engine's URL.
+_RENEWALS_PER_LEASE = 10
+_SETTLING_RENEWALS = 3  # After an outage, how long the others get to write their holdings again.
+_CLAIM_RENEWALS = 3  # An older claim may be a dead replica's.
+
+
+class SharedBudget:
+    def __init__(
+        self,
+        store: RedisStore,
+        scheduler: Scheduler,
+        ledgers: Callable[[], Iterable[Ledger]],
+        expected_replicas: int,
+        lease_s: float,
+    ) -> None:
+        self.up = True
+        self.replicas = expected_replicas
+        self.renew_s = lease_s / _RENEWALS_PER_LEASE
+        self._lease_s = lease_s
+        self._store = store
+        self._scheduler = scheduler
+        self._ledgers = ledgers
+        self._loop = asyncio.get_running_loop()
+        # By subject and replica: the payload, and when it was written on this loop's clock.
+        self._entries: dict[str, dict[str, tuple[Any, float]]] = {}
+        self._written: dict[str, tuple[Any, float]] = {}  # The same, of this replica's own.
+        self._cautious_until_s = self._swept_s = -math.inf
+        self._reconnecting: asyncio.Task[None] | None = None
+
+    async def settle(self, admitted: Sequence[Job]) -> Collection[Ledger]:
+        """Publish a round of admissions. Return the ledgers on which they must be taken back."""
+        ledgers = {ledger.name: ledger for ledger in self._ledgers()}
+        refused: set[str] = set()
+        if self.up:
+            grown = {job.ledger for job in admitted}
+            writes = [self._holdings(each, each in grown) for each in ledgers.values()]
+            try:
+                refused = await self._exchange(filter(None, [*writes, self._claims()]), ledgers)
+            except StoreDown as error:
+                self._fall_back(error, ledgers.values())
+        cautious = not self.up or self._loop.time() < self._cautious_until_s
+        for ledger in ledgers.values():
+            ledger.share = 1 / self.replicas if cautious else 1.0
+        return [ledgers[name] for name in refused]
+
+    async def close(self) -> None:
+        if self._reconnecting:
+            self._reconnecting.cancel()
+        if self.up:
+            goodbyes = [Write(name, None) for name in self._written]
+            with suppress(StoreDown):
+                await self._store.exchange(goodbyes, self._lease_s)
+        await self._store.close()
+
+    def _is_due(self, subject: str, state: Any) -> bool:
+        """Whether to write: the state has changed, or its lease needs renewal."""
+        before, written_s = self._written.get(subject, (None, -math.inf))
+        if state == before and (state is None or self._loop.time() - written_s < self.renew_s):
+            return False
+        self._written[subject] = state, self._loop.time()
+        if state is None:
+            del self._written[subject]
+        return True
+
+    def _holdings(self, ledger: Ledger, grown: bool) -> Write | None:
+        if not self._is_due(ledger.name, ledger.changes if ledger.jobs else None):
+            return None
+        ledger.advance(self._loop.time())
+        lines, sequences = ledger.holdings()
+        payload = [sequences, [[round(value) for value in line] for line in lines]]
+        peak_tokens = math.ceil(sum(line.use(line.end) for line in lines))
+        spare = ledger.spare() if grown else None
+        return Write(ledger.name, payload if lines else None, max(0, peak_tokens), sequences, spare)
+
+    def _claims(self) -> Write | None:
+        claims = {
+            # Rounded, so that an age that creeps up does not make a write of every round.
+            model: (priority, int(lane), float(f"{rank:.2g}"))
+            for model, (priority, lane, rank) in self._scheduler.claims.items()
+        }
+        return Write(_CLAIMS, claims) if self._is_due(_CLAIMS, claims) else None
+
+    async def _exchange(self, writes: Iterable[Write], ledgers: dict[str, Ledger]) -> set[str]:
+        refused, changes = await self._store.exchange(list(writes), self._lease_s)
+        now_s, changed = self._loop.time(), {change.subject for change in changes}
+        for replica, subject, age_s, payload in changes:
+            self._entries.setdefault(subject, {})[replica] = payload, now_s - age_s
+        if now_s - self._swept_s >= self.renew_s:
+            self._swept_s = now_s
+            changed |= self._entries.keys()
+        for subject in changed:
+            live = {
+                replica: (payload, written_s)
+                for replica, (payload, written_s) in self._entries.pop(subject).items()
+                if payload is not None and now_s - written_s < self._lease_s
+            }
+            if live:
+                self._entries[subject] = live
+            if ledger := ledgers.get(subject):
+                ledger.advance(now_s)
+                ledger.set_others(
+                    [
+                        (Holdings([Line(*line) for line in lines], sequences), now_s - written_s)
+                        for (sequences, lines), written_s in live.values()
+                    ]
+                )
+        self._read_claims(now_s)
+        return refused
+
+    def _read_claims(self, now_s: float) -> None:
+        others = self._entries.get(_CLAIMS, {})
+        if now_s >= self._cautious_until_s:
+            self.replicas = 1 + len(others)
+        best: dict[str, Claim] = {}
+        for claims, written_s in others.values():
+            if now_s - written_s < _CLAIM_RENEWALS * self.renew_s:
+                for model, fields in claims.items():
+                    best[model] = min(Claim(*fields), best.get(model, Claim(*fields)))
+        self._scheduler.rival_claims = best
+
+    def _fall_back(self, error: StoreDown, ledgers: Iterable[Ledger]) -> None:
+        log.warning("Redis is down (%s); using 1/%d of each budget", error, self.replicas)
+        self.up = False
+        self._entries, self._written, self._scheduler.rival_claims = {}, {}, {}
+        for ledger in ledgers:
+            ledger.set_others([])
+        self._reconnecting = asyncio.create_task(self._reconnect())
+
+    async def _reconnect(self) -> None:
+        """Apart from admissions, which must not wait for a Redis that hangs."""
+        while True:
+            await asyncio.sleep(self.renew_s)
+            if await self._store.problem() is None:
+                break
+        log.info("Redis is back; sharing budgets again")
+        self.up = True
+        self._cautious_until_s = self._loop.time() + _SETTLING_RENEWALS * self.renew_s
