@@ -18,6 +18,7 @@ from loadgen.results.table import print_results
 from loadgen.workload.mix import paper_mix
 
 _SPEED = 20
+_STAGGER_S = 1.0  # Two bursts sent in the same instant would hold each other up.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -60,9 +61,10 @@ async def _overload(
 ) -> list[Result]:
     options = LoadOptions(hide_lengths=True, seed=seed, sample_every_s=None)
     with show_progress(tallies):
-        # Both at once, so that whatever else the machine is doing slows both alike.
-        runs = [
-            run_load(requests, url, options, label=label, tally=tallies[label])
-            for label, url in urls.items()
-        ]
+        # Side by side, so that whatever else the machine is doing slows both alike.
+        runs = []
+        for label, url in urls.items():
+            run = run_load(requests, url, options, label=label, tally=tallies[label])
+            runs.append(asyncio.create_task(run))
+            await asyncio.wait(runs, timeout=_STAGGER_S)
         return await asyncio.gather(*runs)
