@@ -1,0 +1,16 @@
+# Puts TGI on a GPU in the simulated engine's place. Pass it with a second -f.
+services:
+  engine:
+    image: "${TGI_IMAGE:?set it to the image that TGI's README names}"
+    pull_policy: missing
+    command: ["--model-id=${MODEL:-Qwen/Qwen2.5-1.5B-Instruct}", --port=8000]
+    environment: [HF_TOKEN]
+    shm_size: 1g
+    gpus: all
+    volumes: ["models:/data"]
+
+  load:
+    command: [sortedf-load, run, "--url=http://gateway:9000", --rate=8, --requests=5000]
+
+volumes:
+  models:

@@ -1,0 +1,256 @@
+"""Writes dashboards/sortedf.json. Run `python deploy/grafana/generate.py` after a change here.
+
+Queries read the gateway's own metrics, so the dashboard works without the recording rules.
+"""
+
+from pathlib import Path
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models.common import (
+    BigValueColorMode,
+    BigValueGraphMode,
+    DataSourceRef,
+    LegendDisplayMode,
+    LegendPlacement,
+    TooltipDisplayMode,
+)
+from grafana_foundation_sdk.models.dashboard import (
+    DashboardCursorSync,
+    VariableOption,
+    VariableRefresh,
+)
+
+OUTPUT = Path(__file__).parent / "dashboards" / "sortedf.json"
+
+_SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
+_JOB = 'job=~"$job"'
+_MODEL = f'{_JOB}, model_name=~"$model"'
+_LATENCIES = (
+    ("Latency", "e2e_request_latency", "From arrival to the end, of completed requests."),
+    ("Time to first token", "time_to_first_token", "From arrival, of streamed requests."),
+    ("Queue wait", "request_queue_time", "Time spent in the gateway's backlog."),
+)
+
+Queries = dict[str, str]  # From each legend to its PromQL.
+
+
+def _rate(name: str, labels: str = _MODEL, window: str = "$__rate_interval") -> str:
+    return f"rate(sortedf_{name}{{{labels}}}[{window}])"
+
+
+def _percentiles(name: str, labels: str = _MODEL, window: str = "$__rate_interval") -> Queries:
+    buckets = f"sum by (le) ({_rate(f'{name}_seconds_bucket', labels, window)})"
+    return {f"p{p}": f"histogram_quantile({p / 100}, {buckets})" for p in (50, 95, 99)}
+
+
+def _by_model(name: str) -> Queries:
+    return {"{{model_name}}": f"sum by (model_name) (sortedf_{name}{{{_MODEL}}})"}
+
+
+def _of_chosen_models(series: str) -> str:
+    """Drop engines that serve only other models. One that never came up has none, and stays."""
+    info = "sortedf_engine_model_info"
+    return f"{series} unless on (engine) ({info}{{{_JOB}}} unless on (engine) {info}{{{_MODEL}}})"
+
+
+def _by_engine(over_replicas: str, name: str) -> str:
+    series = f'sortedf_{name}{{{_JOB}, engine=~"$engine"}}'
+    return f"{over_replicas} by (engine) ({_of_chosen_models(series)})"
+
+
+def _targets(queries: Queries) -> list[prometheus.Dataquery]:
+    return [
+        prometheus.Dataquery().expr(query).legend_format(legend).ref_id(chr(ord("A") + number))
+        for number, (legend, query) in enumerate(queries.items())
+    ]
+
+
+def _graph(title: str, unit: str, description: str, queries: Queries) -> timeseries.Panel:
+    legend = common.VizLegendOptions().show_legend(True).placement(LegendPlacement.BOTTOM)
+    return (
+        timeseries.Panel()
+        .title(title)
+        .description(description)
+        .unit(unit)
+        .min(0)
+        .height(8)
+        .legend(legend.display_mode(LegendDisplayMode.LIST))
+        .tooltip(common.VizTooltipOptions().mode(TooltipDisplayMode.MULTI))
+        .targets([each.range() for each in _targets(queries)])
+    )
+
+
+def _headline(title: str, name: str, description: str) -> stat.Panel:
+    return (
+        stat.Panel()
+        .title(f"{title} over the time range")
+        .description(description)
+        .unit("s")
+        .height(4)
+        .color_mode(BigValueColorMode.NONE)
+        .graph_mode(BigValueGraphMode.NONE)
+        .reduce_options(common.ReduceDataOptions().calcs(["lastNotNull"]))
+        .targets([each.instant() for each in _targets(_percentiles(name, window="$__range"))])
+    )
+
+
+def _backlog_panels() -> list[timeseries.Panel]:
+    intervals = _rate("output_interval_total")
+    return [
+        _graph(
+            "Backlog",
+            "short",
+            "Requests that wait in the gateway. The engines' own queues stay near zero.",
+            _by_model("num_requests_waiting"),
+        ),
+        _graph(
+            "Backlog as work",
+            "s",
+            "How long one engine would take to work the backlog off. Scale engines on this.",
+            _by_model("backlog_work_seconds"),
+        ),
+        _graph(
+            "Outcomes",
+            "reqps",
+            "How requests ended. Those refused before their model was known are under (none).",
+            {"{{outcome}}": f"sum by (outcome) ({_rate('requests_total')}) > 0"},
+        ),
+        _graph(
+            "Predictor coverage",
+            "percentunit",
+            "Answers against their predicted interval: ideally 10% below, 80% within, 10% above.",
+            {"{{result}}": f"sum by (result) ({intervals}) / scalar(sum({intervals}))"},
+        ),
+        _graph(
+            "Tokens a second",
+            "short",
+            "Counted when a request completes.",
+            {each: f"sum({_rate(f'{each}_tokens_total')})" for each in ("prompt", "generation")},
+        ),
+        _graph(
+            "Time per output token",
+            "s",
+            "Each stream's mean time between tokens.",
+            _percentiles("request_time_per_output_token"),
+        ),
+    ]
+
+
+def _engine_panels() -> list[timeseries.Panel]:
+    used, budget = _by_engine("sum", "kv_used_tokens"), _by_engine("max", "kv_budget_tokens")
+    attempts = _of_chosen_models(_rate("engine_attempts_total", f'{_JOB}, engine=~"$engine"'))
+    return [
+        _graph(
+            "KV use against budget",
+            "short",
+            "Tokens on all chosen engines. The correction is what they hold beyond the ledger.",
+            {
+                "used": f"sum({used})",
+                "budget": f"sum({budget})",
+                "correction": f"sum({_by_engine('max', 'kv_correction_tokens')})",
+            },
+        ),
+        _graph(
+            "KV use of each engine",
+            "percentunit",
+            "All replicas' requests, as a share of the engine's budget.",
+            {"{{engine}}": f"{used} / ({budget} > 0)"},
+        ),
+        _graph(
+            "Running requests",
+            "short",
+            "Of all replicas.",
+            {"{{engine}}": _by_engine("sum", "num_requests_running")},
+        ),
+        _graph(
+            "Engine health",
+            "percentunit",
+            "The share of replicas that can use the engine.",
+            {"{{engine}}": _by_engine("avg", "engine_up")},
+        ),
+        _graph(
+            "Attempts",
+            "reqps",
+            "Requests sent to engines, retries included.",
+            {"{{result}}": f"sum by (result) ({attempts})"},
+        ),
+        _graph(
+            "Step time",
+            "s",
+            "Of one decode step, as the gateway measures it.",
+            {"{{engine}}": _by_engine("avg", "engine_step_seconds")},
+        ),
+    ]
+
+
+def _gateway_panels() -> list[timeseries.Panel]:
+    return [
+        _graph(
+            "Replicas",
+            "short",
+            "With Redis, all ready replicas should be sharing budgets.",
+            {
+                "ready": f"sum(sortedf_ready{{{_JOB}}})",
+                "sharing budgets": f"sum(sortedf_redis_up{{{_JOB}}})",
+            },
+        ),
+        _graph(
+            "CPU",
+            "percentunit",
+            "A replica's event loop can use one core.",
+            {"{{instance}}": _rate("process_cpu_seconds_total", _JOB)},
+        ),
+        _graph(
+            "Planning time",
+            "s",
+            "How long one replan held the event loop.",
+            _percentiles("planning_time", _JOB),
+        ),
+    ]
+
+
+def _variable(name: str, series: str, label: str) -> dashboard.QueryVariable:
+    return (
+        dashboard.QueryVariable(name)
+        .datasource(_SOURCE)
+        .query(f"label_values({series}, {label})")
+        .refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .multi(True)
+        .include_all(True)
+        .all_value(".*")
+        .current(VariableOption(text="All", value="$__all"))
+    )
+
+
+def render() -> str:
+    board = (
+        dashboard.Dashboard("sortedf")
+        .uid("sortedf")
+        .tags(["sortedf", "llm"])
+        .time("now-30m", "now")
+        .refresh("10s")
+        .tooltip(DashboardCursorSync.CROSSHAIR)
+        .with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
+        .with_variable(_variable("job", "sortedf_ready", "job"))
+        .with_variable(_variable("model", f"sortedf_requests_total{{{_JOB}}}", "model_name"))
+        .with_variable(_variable("engine", f"sortedf_engine_up{{{_JOB}}}", "engine"))
+    )
+    rows = {
+        "Latency (by model)": [
+            *(_headline(*each) for each in _LATENCIES),
+            *(_graph(title, "s", about, _percentiles(name)) for title, name, about in _LATENCIES),
+        ],
+        "Backlog and outcomes (by model)": _backlog_panels(),
+        "Engines (by model and engine)": _engine_panels(),
+        "Gateway": _gateway_panels(),
+    }
+    for row, (title, panels) in enumerate(rows.items(), start=1):
+        board.with_row(dashboard.Row(title).id(100 * row))
+        for number, panel in enumerate(panels, start=100 * row + 1):
+            board.with_panel(panel.id(number).datasource(_SOURCE).span(8))
+    return str(JSONEncoder(sort_keys=True, indent=2).encode(board.build())) + "\n"
+
+
+if __name__ == "__main__":
+    OUTPUT.write_text(render())
