@@ -4,7 +4,7 @@ This is Sorted-F-Online's slow timescale: a plan stands for ten steps, unless it
 arrivals since reach half of the backlog that it was made for.
 """
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -12,12 +12,13 @@ from gateway.scheduling.guard import TailGuard
 from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.pace import Pace
-from gateway.scheduling.policy import Policy
+from gateway.scheduling.plan import Plan
+from gateway.scheduling.policy import Measures, Policy
 from gateway.scheduling.table import Table
 
 _REPLAN_STEPS = 10
 _REFORECASTS_PER_ANSWER = 8
-_RATE_MEMORY_STEPS = 2000
+_RATE_MEMORY_STEPS = 10_000
 _RATE_PRIOR_STEPS = 50
 _UNKNOWN_BUDGET = 100_000.0  # Prices jobs that wait for their first engine.
 
@@ -39,37 +40,16 @@ class Claim(NamedTuple):
     rank: float
 
 
-class _Plan:
-    """An order that is computed only as far as it is read."""
-
-    def __init__(self, order: Iterator[Job]) -> None:
-        self._order = order
-        self._read: list[Job] = []
-        self.appended: dict[int, Job] = {}
-
-    def first(self, waiting: Container[int], skipped: Container[Job]) -> Job | None:
-        self._read = [job for job in self._read if job.number in waiting]
-        for job in self._read:
-            if job not in skipped:
-                return job
-        for job in self._order:
-            if job.number in waiting:
-                self._read.append(job)
-                if job not in skipped:
-                    return job
-        return next((job for job in self.appended.values() if job not in skipped), None)
-
-
 class Backlog:
     def __init__(self, policy: Policy, timed: Callable[[Callable[[], None]], None]) -> None:
         self._policy = policy
         self._timed = timed
         self._table = Table()
         self.jobs = self._table.jobs
-        guarded = policy.tail_guard and policy.name != "fcfs"
+        guarded = policy.name != "fcfs"
         self._guard = TailGuard(policy.tail_guard) if policy.tail_guard and guarded else None
-        self._plan: _Plan | None = None
-        self._due: _Plan | None = None
+        self._plan: Plan | None = None
+        self._due: Plan | None = None
         self._oldest: Job | None = None
         self._planned_step = 0.0
         self._arrivals_until_replan = 0.0
@@ -100,7 +80,7 @@ class Backlog:
         steps = elapsed_s / self.step_s
         self.step += steps
         if self._guard:
-            self._guard.earn(steps * self._engines)
+            self._guard.earn(steps, self._engines)
         if self.jobs:
             kept = 1 / (1 + steps / _RATE_MEMORY_STEPS)
             self._busy_s = self._busy_s * kept + elapsed_s
@@ -117,6 +97,8 @@ class Backlog:
     def put_back(self, job: Job) -> None:
         self._table.add(job, self._price(job))
         self._plan = None
+        if self._guard:
+            self._guard.return_turn(job.number)
 
     def remove(self, job: Job, lane: Lane | None = None) -> None:
         """`lane` says why it was admitted; without one it was cancelled."""
@@ -126,7 +108,7 @@ class Backlog:
         if self._guard and lane is Lane.CHEAP:
             self._guard.spend(job.cost_steps)
         if self._guard and lane is Lane.OUT_OF_PATIENCE:
-            self._guard.took_turn(job.cost_steps, self.step, self._engines)
+            self._guard.take_turn(job.number, job.cost_steps, self.step, self._engines)
         if not self.jobs:
             self._plan = self._due = self._oldest = None
 
@@ -142,45 +124,44 @@ class Backlog:
         self._table.update(job, self._price(job))
 
     def head(self, skipped: Container[Job]) -> tuple[Claim, Job] | None:
-        stale = self.step - self._planned_step >= _REPLAN_STEPS and self._policy.window
-        job = self._plan.first(self.jobs, skipped) if self._plan and not stale else None
-        if job is None and not (self._plan and not stale and self._plan.first(self.jobs, ())):
+        # With no window the whole order is known, and only arrivals change it.
+        stale = self._policy.window and self.step - self._planned_step >= _REPLAN_STEPS
+        if stale or not self._plan or not self._plan.first():
             self._timed(self._replan)
-            job = self._plan.first(self.jobs, skipped) if self._plan else None
+        assert self._plan
+        lane, job = Lane.PLANNED, self._plan.first(skipped)
         if job is None:
             return None
-        lane = Lane.PLANNED
-        if guard := self._guard:
-            oldest = self._oldest
-            if (
-                oldest
-                and oldest.number in self.jobs
-                and oldest not in skipped
-                and guard.out_of_patience(oldest.arrival_step, self.step)
-            ):
-                lane, job = Lane.OUT_OF_PATIENCE, oldest
-            elif guard.affords(job.cost_steps):
-                lane = Lane.CHEAP
-            elif self._due:
-                if not self._due.first(self.jobs, ()):
-                    self._review_deadlines()
-                if self._due and (due := self._due.first(self.jobs, skipped)):
-                    lane, job = Lane.DUE, due
+        if self._guard:
+            lane, job = self._guarded(self._guard, job, skipped)
         by_age = lane in (Lane.OUT_OF_PATIENCE, Lane.DUE) or self._policy.name == "fcfs"
-        rank = job.arrival_s - self._now_s if by_age else self._policy.rank(job)
+        rank = job.arrival_s - self._now_s if by_age else self._policy.measure(job).rank
         return Claim(job.priority, lane, rank), job
 
-    def _price(self, job: Job) -> float:
+    def _guarded(self, guard: TailGuard, best: Job, skipped: Container[Job]) -> tuple[Lane, Job]:
+        oldest = self._oldest
+        waits = oldest and oldest.number in self.jobs and oldest not in skipped
+        if oldest and waits and guard.out_of_patience(oldest.arrival_step, self.step):
+            return Lane.OUT_OF_PATIENCE, oldest
+        if guard.affords(best.cost_steps):
+            return Lane.CHEAP, best
+        if self._due and not self._due.first():
+            self._review_deadlines()
+        if self._due and (due := self._due.first(skipped)):
+            return Lane.DUE, due
+        return Lane.PLANNED, best
+
+    def _price(self, job: Job) -> Measures:
         forecast = job.forecast
         job.cost_steps = self._policy.cost_steps(
             job, forecast.mean, forecast.mean_square, self._budget
         )
-        return self._policy.rank(job)
+        return self._policy.measure(job)
 
     def _replan(self) -> None:
         self._table.compact()
         self._plan = self._order(None)
-        self._plan.first(self.jobs, ())
+        self._plan.first()
         self._planned_step = self.step
         self._arrivals_until_replan = len(self.jobs) / 2
         self._review_deadlines()
@@ -192,6 +173,7 @@ class Backlog:
             self._due = self._order(due) if due else None
             self._oldest = self._table.oldest()
 
-    def _order(self, among: int | None) -> _Plan:
-        jobs = self._table.best(self._policy.window, among)
-        return _Plan(self._policy.order(jobs, self._budget, len(self.jobs)))
+    def _order(self, among: int | None) -> Plan:
+        numbers, size, weight = self._table.best(self._policy.window, among)
+        order = self._policy.order(size, weight, self._budget, len(self.jobs))
+        return Plan((int(numbers[position]) for position in order), self.jobs)

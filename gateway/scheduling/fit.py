@@ -4,10 +4,11 @@ A request's use is a line over the engine's steps, `base + slope * step`, up to 
 Use only rises between ends, so the peak falls on one of them.
 """
 
+from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 
 class Line(NamedTuple):
@@ -23,7 +24,8 @@ class Line(NamedTuple):
         return self.base + self.slope * step
 
 
-def peak_tokens(lines: NDArray[np.float64], step: float) -> float:
-    """`lines` has a row for each `Line`. One that is past its end still takes the next step."""
-    base, slope, end = lines[np.argsort(-lines[:, 2])].T
+def peak_tokens(lines: Sequence[Line], step: float) -> float:
+    """A line that is past its end still takes the next step."""
+    rows = np.fromiter(chain.from_iterable(lines), float, 3 * len(lines)).reshape(-1, 3)
+    base, slope, end = rows[(-rows[:, 2]).argsort()].T
     return float((base.cumsum() + slope.cumsum() * np.maximum(end, step + 1)).max())

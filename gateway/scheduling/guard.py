@@ -16,7 +16,10 @@ from gateway.scheduling.table import Table
 PATIENCE_STEPS = 3000
 PATIENCE_SHARE = 0.1
 _LEAST_DEADLINE_STEPS = 100
-_MAX_CREDIT_STEPS = 20
+_CHEAP_STEPS = 10
+# Waits that lie ahead rest on forecasts. Overrating them would cost the tail far more than
+# underrating them costs the mean.
+_TRUST = 0.8
 _PEAK_MEMORY = 4  # A longest wait is remembered for this many times its own length.
 
 
@@ -25,15 +28,16 @@ class TailGuard:
         self._factor = factor
         self._credit_steps = 0.0
         self._patience_turn_step = 0.0
+        self._last_turn = -1
         self._peak_wait_s = self._peak_until_s = 0.0
 
-    def earn(self, engine_steps: float) -> None:
+    def earn(self, steps: float, engines: int) -> None:
         """Cheap jobs may pass even those that are due, on the share that `factor` leaves."""
-        earned = engine_steps * (1 - 1 / self._factor)
-        self._credit_steps = min(self._credit_steps + earned, _MAX_CREDIT_STEPS)
+        earned = steps * engines * (1 - 1 / self._factor)
+        self._credit_steps = min(self._credit_steps + earned, _CHEAP_STEPS * engines)
 
     def affords(self, cost_steps: float) -> bool:
-        return cost_steps <= self._credit_steps
+        return cost_steps <= min(self._credit_steps, _CHEAP_STEPS)
 
     def spend(self, cost_steps: float) -> None:
         self._credit_steps -= cost_steps
@@ -41,11 +45,18 @@ class TailGuard:
     def out_of_patience(self, arrival_step: float, step: float) -> bool:
         return step - arrival_step > PATIENCE_STEPS and step >= self._patience_turn_step
 
-    def took_turn(self, cost_steps: float, step: float, engines: float) -> None:
+    def return_turn(self, number: int) -> None:
+        """A job that was put back has not had its turn."""
+        if number == self._last_turn:
+            self._patience_turn_step = 0.0
+
+    def take_turn(self, number: int, cost_steps: float, step: float, engines: int) -> None:
+        self._last_turn = number
         self._patience_turn_step = step + cost_steps / (PATIENCE_SHARE * engines)
 
     def count_due(self, table: Table, now_s: float, cost_s: float, step_s: float) -> int:
         """How many of the oldest jobs must go before any later one. `cost_s` prices a cost step."""
+        cost_s *= _TRUST
         waited_s = now_s - table.arrival_s
         ahead = table.cost_steps.cumsum() - table.cost_steps
         # First come, first served would not have spent time on the jobs that passed this one.

@@ -7,8 +7,6 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from gateway.scheduling.correction import Correction, Report
 from gateway.scheduling.fit import Line, peak_tokens
 from gateway.scheduling.job import Job
@@ -16,10 +14,13 @@ from gateway.scheduling.pace import Pace
 from gateway.scheduling.prefixes import Prefixes
 
 _REVIEW_STEPS = 8
-_PREFILL_TOKENS_PER_STEP = 2048  # vLLM's smallest default.
+_LEAST_PREFILL_TOKENS = 4096  # Two steps' worth at vLLM's smallest default.
+_PREFILL_SHARE = 1 / 8  # Of the KV cache: an engine with a larger one also computes more at once.
 _LATE_FIRST_TOKEN_STEPS = 16  # After this a silent stream is taken to be buffered, not prefilling.
 _UNSEEN_OVERRUN = 3  # An unstreamed job is not assumed to pass this multiple of its interval.
 _FOR_EVER = 1e9
+# Memory kept free for a distant, uncertain peak costs more than the preemption that it may avoid.
+_HORIZON_STEPS = 512
 _ROUNDING = 1e-6
 
 
@@ -28,11 +29,17 @@ class Capacity:
     kv_tokens: int
     block_tokens: int = 1
     max_sequences: int = 1024
-    max_prefill_tokens: int = 8192
+    max_prefill_tokens: int | None = None
     context_tokens: int | None = None
     prefix_caching: bool = False
     up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at admission.
     hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
+
+    @property
+    def prefill_tokens(self) -> float:
+        """How many prompt tokens may wait inside the engine: about two steps' worth."""
+        derived = max(_LEAST_PREFILL_TOKENS, self.kv_tokens * _PREFILL_SHARE)
+        return self.max_prefill_tokens or derived
 
 
 class Holdings(NamedTuple):
@@ -117,7 +124,7 @@ class Ledger:
         if not sequences:
             return True
         limit = min(self.capacity.max_sequences, self.correction.max_sequences or 1 << 30)
-        if sequences + job.sequences > limit * self.share or self._prefill_is_full():
+        if sequences + job.sequences > limit * self.share or self._prefill_is_full(job):
             return False
         line = self._line(job, job.prefix.tokens_in(self.prefixes.held), 0)[0]
         room = self.budget_tokens + _ROUNDING
@@ -126,8 +133,7 @@ class Ledger:
         room -= self.prefixes.shared_tokens
         if self._sum_of_peaks + line.use(line.end) + self._slope * _REVIEW_STEPS <= room:
             return True
-        lines = [entry.line for entry in self._entries.values()]
-        return peak_tokens(np.array([*lines, *self._others, line]), self.step) <= room
+        return peak_tokens([*self._lines(), line], self.step) <= room
 
     def spare(self) -> tuple[int, int]:
         """The tokens and sequences that would be left even if every request peaked at once."""
@@ -141,7 +147,7 @@ class Ledger:
         uncached = job.prompt_tokens - self.prefixes.cached_tokens(job)
         self._prefilling[job] = uncached
         self._prefilled_step = max(self._prefilled_step, self.step)
-        self._prefilled_step += uncached / _PREFILL_TOKENS_PER_STEP
+        self._prefilled_step += 2 * uncached / self.capacity.prefill_tokens
         job.ledger, job.produced, job.shared_tokens = self, 0, 0
         self._entries[job] = _Entry(Line(0, 0, 0), now_s, self._prefilled_step)
         self.sequences += job.sequences
@@ -200,13 +206,19 @@ class Ledger:
         self._other_sequences = sum(holdings.sequences for holdings, _ in others)
         self._recount()
 
-    def _prefill_is_full(self) -> bool:
-        if sum(self._prefilling.values()) < self.capacity.max_prefill_tokens:
+    def _lines(self) -> list[Line]:
+        return [entry.line for entry in self._entries.values()] + self._others
+
+    def _prefill_is_full(self, job: Job) -> bool:
+        """Prompts that the engine has yet to compute are a queue that nobody can reorder."""
+        uncached = job.prompt_tokens - self.prefixes.cached_tokens(job)
+        limit = max(self.capacity.prefill_tokens - uncached, self.capacity.prefill_tokens / 2)
+        if sum(self._prefilling.values()) < limit:
             return False
         self._prefilling = {
-            job: tokens for job, tokens in self._prefilling.items() if not self._progress(job)
+            each: tokens for each, tokens in self._prefilling.items() if not self._progress(each)
         }
-        return sum(self._prefilling.values()) >= self.capacity.max_prefill_tokens
+        return sum(self._prefilling.values()) >= limit
 
     def _progress(self, job: Job) -> float:
         """Tokens that each of its sequences has: as seen, or else as the step clock says."""
@@ -227,7 +239,9 @@ class Ledger:
         if self._optimistic:
             estimate = max(job.forecast.low, job.least_output)
         else:
-            estimate = min(job.forecast.median_after(int(produced)), job.max_output or rest)
+            horizon = max(job.forecast.low, int(produced) + _HORIZON_STEPS)
+            median = job.forecast.median_after(int(produced))
+            estimate = min(median, horizon, job.max_output or rest)
         padding = -(prompt // job.sequences + estimate) % capacity.block_tokens
         held = prompt + job.sequences * (produced + padding)
         return Line.at(self.step, held, job.sequences, max(1, estimate - produced)), estimate
@@ -264,5 +278,5 @@ class Ledger:
     def _recount(self) -> None:
         """Derive the totals afresh, so that rounding cannot build up."""
         self._base = self._slope = self._sum_of_peaks = 0.0
-        for line in (*(entry.line for entry in self._entries.values()), *self._others):
+        for line in self._lines():
             self._count(line, +1)

@@ -1,9 +1,9 @@
 """The orders that a backlog can be served in, and what a request costs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -23,6 +23,12 @@ _LIVE_EXACT_STATES = 10_000  # A few milliseconds of the event loop.
 # A step's fixed time is spent reading the weights. In that time a GPU computes some 100 to 300
 # tokens, whatever the model's size, so each token takes about this share of a step.
 _STEPS_PER_TOKEN = 1 / 200
+
+
+class Measures(NamedTuple):
+    rank: float  # Lower is more promising. Ties go by arrival.
+    size: float  # What the job takes of a batch's budget.
+    weight: float  # What it adds to the batch's F.
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,25 +57,24 @@ class Policy:
             return memory
         return memory + (prompt + job.sequences * output) * _STEPS_PER_TOKEN
 
-    def rank(self, job: Job) -> float:
-        """Lower is more promising. Ties go by arrival."""
-        if self.name == "fcfs":
-            return 0.0
-        if self.name == "mc-sf":
-            return self._output(job)
+    def measure(self, job: Job) -> Measures:
+        output = max(job.forecast.low, job.least_output) if self.optimistic else job.forecast.mean
+        size = job.prompt_tokens - job.shared_tokens + job.sequences * output
         if self.name == "kv-time" or self._costed:
-            return job.cost_steps
-        return self._size(job)
+            return Measures(job.cost_steps, size, job.cost_steps)
+        rank = {"fcfs": 0.0, "mc-sf": output}.get(self.name, size)
+        alpha = self.prefill_weight if self.name == "sorted-g" else 0.0
+        return Measures(rank, size, alpha * job.prompt_tokens + output)
 
-    def order(self, jobs: Sequence[Job], budget: float, waiting: int) -> Iterator[Job]:
-        """`jobs` are sorted by rank; `waiting` is the size of the backlog that they come from."""
-        if not self.batched or len(jobs) < 2:
-            return iter(jobs)
-        size = np.array([self._size(job) for job in jobs])
-        weight = np.array([self._weight(job) for job in jobs])
-        solve = partial(self._solve, left_out=waiting - len(jobs))
+    def order(
+        self, size: solvers.Values, weight: solvers.Values, budget: float, waiting: int
+    ) -> Iterator[int]:
+        """Order the positions of jobs that come sorted by rank, out of a backlog of `waiting`."""
+        if not self.batched or len(size) < 2:
+            return iter(range(len(size)))
+        solve = partial(self._solve, left_out=waiting - len(size))
         batches = solvers.batches(size, weight, budget, solve)
-        return (jobs[index] for batch in batches for index in batch.tolist())
+        return (position for batch in batches for position in batch.tolist())
 
     def _solve(
         self, size: solvers.Values, weight: solvers.Values, budget: float, left_out: int
@@ -87,15 +92,3 @@ class Policy:
     @property
     def _costed(self) -> bool:
         return self.name == "sorted-f" and not self.as_printed
-
-    def _output(self, job: Job) -> float:
-        return max(job.forecast.low, job.least_output) if self.optimistic else job.forecast.mean
-
-    def _size(self, job: Job) -> float:
-        return float(job.prompt_tokens - job.shared_tokens + job.sequences * self._output(job))
-
-    def _weight(self, job: Job) -> float:
-        if self._costed:
-            return job.cost_steps
-        alpha = self.prefill_weight if self.name == "sorted-g" else 0.0
-        return alpha * job.prompt_tokens + self._output(job)

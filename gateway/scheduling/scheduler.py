@@ -32,6 +32,7 @@ class Scheduler:
         self._timed = timed
         self._ledgers: Mapping[str, Sequence[Ledger]] = {}
         self._numbers = count()
+        self._refreshed: set[Job] = set()  # Heads whose forecast nothing has outdated.
 
     def set_ledgers(self, by_model: Mapping[str, Sequence[Ledger]]) -> None:
         self._ledgers = by_model
@@ -73,6 +74,7 @@ class Scheduler:
             backlog.remove(job)
             self.waiting -= 1
         if output_tokens is not None:
+            self._refreshed = set()
             for other in backlog.record_answer(job, output_tokens):
                 self._discount_prefix(other)
                 self._refresh(other, backlog)
@@ -80,15 +82,7 @@ class Scheduler:
     def admit(self, now_s: float) -> list[Job]:
         """Move every job that may go now onto a ledger, and return them in order."""
         self.claims = {}
-        heads: dict[Backlog, tuple[Claim, Job]] = {}
-        for (model, _), backlog in self.backlogs.items():
-            if backlog.jobs and (ledgers := self._ledgers.get(model)):
-                for ledger in ledgers:
-                    ledger.advance(now_s)
-                backlog.fit_to(ledgers)
-                backlog.advance(now_s)
-                if head := backlog.head(()):
-                    heads[backlog] = head
+        heads = self._heads(now_s)
         admitted: list[Job] = []
         held_back: dict[Backlog, list[Job]] = {backlog: [] for backlog in heads}
         # An engine stops at the first job that does not fit it, or large jobs would never go.
@@ -99,7 +93,8 @@ class Scheduler:
             if self._yields(job.model, claim):
                 self.claims.setdefault(job.model, claim)
                 continue
-            self._refresh(job, backlog)
+            if job not in self._refreshed:
+                self._refresh(job, backlog)
             ledgers = self._ledgers[job.model]
             free = [each for each in placement.eligible(job, ledgers) if each not in stopped]
             if chosen := placement.choose(job, free):
@@ -108,15 +103,29 @@ class Scheduler:
                 admitted.append(job)
                 self.waiting -= 1
             else:
+                held_back[backlog].append(job)
                 if free:
                     self.claims.setdefault(job.model, claim)
                     stopped.add(free[0])
-                held_back[backlog].append(job)
                 if len(held_back[backlog]) >= _MAX_HELD_BACK or stopped.issuperset(ledgers):
                     continue
             if backlog.jobs and (head := backlog.head(held_back[backlog])):
                 heads[backlog] = head
+        self._refreshed = {job for jobs in held_back.values() for job in jobs}
         return admitted
+
+    def _heads(self, now_s: float) -> dict[Backlog, tuple[Claim, Job]]:
+        heads = {}
+        for (model, _), backlog in self.backlogs.items():
+            ledgers = self._ledgers.get(model, ())
+            if backlog.jobs and any(ledger.open for ledger in ledgers):
+                for ledger in ledgers:
+                    ledger.advance(now_s)
+                backlog.fit_to(ledgers)
+                backlog.advance(now_s)
+                if head := backlog.head(()):
+                    heads[backlog] = head
+        return heads
 
     def evictions(self, ledger: Ledger, now_s: float, limit: float) -> list[Job]:
         """A_min: while the next step overflows, requeue the job with the smallest estimate.

@@ -3,9 +3,10 @@
 import numpy as np
 
 from gateway.scheduling.job import Job
+from gateway.scheduling.policy import Measures
 from gateway.scheduling.solvers import Values
 
-_NUMBER, _ARRIVAL, _RANK, _COST, _WAITING, _PASSED = range(6)
+_NUMBER, _ARRIVAL, _RANK, _SIZE, _WEIGHT, _COST, _WAITING, _PASSED = range(8)
 
 
 class Table:
@@ -13,11 +14,11 @@ class Table:
 
     def __init__(self) -> None:
         self.jobs: dict[int, Job] = {}
-        self._columns = np.zeros((6, 64))
+        self._columns = np.zeros((8, 64))
         self._rows = 0
         self._turn = 0
 
-    def add(self, job: Job, rank: float) -> None:
+    def add(self, job: Job, measures: Measures) -> None:
         row = self._find(job)
         if row == self._rows or self._columns[_NUMBER, row] != job.number:
             if self._rows == self._columns.shape[1]:
@@ -28,11 +29,11 @@ class Table:
                 row = self._find(job)
             self._columns[:, row + 1 : self._rows + 1] = self._columns[:, row : self._rows]
             self._rows += 1
-        self._columns[:, row] = job.number, job.arrival_s, rank, job.cost_steps, 1, 0
+        self._columns[:, row] = job.number, job.arrival_s, *measures, job.cost_steps, 1, 0
         self.jobs[job.number] = job
 
-    def update(self, job: Job, rank: float) -> None:
-        self._columns[_RANK : _COST + 1, self._find(job)] = rank, job.cost_steps
+    def update(self, job: Job, measures: Measures) -> None:
+        self._columns[_RANK : _COST + 1, self._find(job)] = *measures, job.cost_steps
 
     def remove(self, job: Job, served: bool) -> None:
         del self.jobs[job.number]
@@ -67,14 +68,14 @@ class Table:
         """The work that arrived between each job and the next, and has already been admitted."""
         return self._columns[_PASSED, : self._rows]
 
-    def best(self, count: int | None, among: int | None = None) -> list[Job]:
-        """Up to `count` of the `among` oldest jobs, by rank and then by arrival."""
+    def best(self, count: int | None, among: int | None = None) -> Values:
+        """Numbers, sizes and weights of the `count` best-ranked of the `among` oldest jobs."""
         rank = self._columns[_RANK, : among or self._rows]
         rows = np.arange(len(rank))
         if count is not None and len(rank) > count:
             rows = np.flatnonzero(rank <= np.partition(rank, count)[count])
         rows = rows[np.argsort(rank[rows], kind="stable")[:count]]
-        return [self.jobs[number] for number in self._columns[_NUMBER, rows].astype(int).tolist()]
+        return self._columns[:, rows][[_NUMBER, _SIZE, _WEIGHT]]
 
     def oldest(self) -> Job:
         return self.jobs[int(self._columns[_NUMBER, 0])]

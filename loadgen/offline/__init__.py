@@ -1,0 +1,1 @@
+"""What needs the whole workload in advance: lower bounds, and orders from a linear program."""

@@ -1,0 +1,96 @@
+"""The flags that choose what is simulated, shared by `simulate` and `sweep`."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
+from loadgen.engine.model import EngineSpec
+from loadgen.engine.options import add_engine_arguments
+from loadgen.flags import between
+from loadgen.offline.orders import OFFLINE_POLICIES, offline_order
+from loadgen.request import Request
+from loadgen.results import Result
+from loadgen.simulator.gated import Gateway, exact_lengths
+from loadgen.simulator.paper import simulate_paper
+from loadgen.simulator.run import BARE, LEAST_CONNECTIONS, simulate
+
+ONLINE_ARMS = (*POLICIES, BARE, LEAST_CONNECTIONS)
+ARMS = (*ONLINE_ARMS, *OFFLINE_POLICIES)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything about a simulation but its requests and the policy's name."""
+
+    spec: EngineSpec
+    policy: Policy
+    engines: int = 1
+    known_lengths: bool = False
+    paper_model: bool = False
+    history: Sequence[Request] = ()
+
+    def run(self, arm: Any, requests: Sequence[Request]) -> Result:
+        if arm in OFFLINE_POLICIES:
+            order = offline_order(arm, requests, self.spec.kv_tokens * self.engines)
+            result = replace(self, known_lengths=True).run("fcfs", [requests[i] for i in order])
+            result.records = [each for _, each in sorted(zip(order, result.records, strict=True))]
+        elif arm in (BARE, LEAST_CONNECTIONS):
+            result = simulate(requests, self.spec, arm, self.engines)
+        elif self.paper_model:
+            policy = replace(self.policy, name=arm)
+            result = simulate_paper(requests, self.spec.kv_tokens, policy, engines=self.engines)
+        else:
+            oracle = exact_lengths if self.known_lengths else None
+            gateway = Gateway(replace(self.policy, name=arm), oracle, self.history)
+            result = simulate(requests, self.spec, gateway, self.engines)
+        result.label = arm
+        result.settings = {
+            "policy": arm,
+            "solver": self.policy.solver,
+            "prefill_weight": self.policy.prefill_weight,
+            "tail_guard": None if self.paper_model else self.policy.tail_guard,
+            "paper_model": self.paper_model,
+            "engines": self.engines,
+            "engine": asdict(self.spec),
+        }
+        return result
+
+
+def add_setup_arguments(parser: argparse.ArgumentParser) -> None:
+    default = Policy()
+    group = parser.add_argument_group("gateway")
+    group.add_argument(
+        "--kv-budget",
+        type=between(int, 2, 1 << 40),
+        metavar="TOKENS",
+        help=f"each engine's KV cache (default: {EngineSpec().kv_tokens})",
+    )
+    group.add_argument(
+        "--engines", type=between(int, 1, 1024), default=1, metavar="N", help="(default: 1)"
+    )
+    group.add_argument(
+        "--tail-guard",
+        type=lambda text: None if text == "off" else between(float, 1.001, 100)(text),
+        default=default.tail_guard,
+        metavar="FACTOR",
+        help=f"higher favours the mean over the tail; or off (default: {default.tail_guard})",
+    )
+    group.add_argument("--solver", choices=SOLVERS, default=default.solver)
+    group.add_argument(
+        "--prefill-weight",
+        type=between(float, 0, 1000),
+        default=default.prefill_weight,
+        metavar="ALPHA",
+        help=f"for sorted-g (default: {default.prefill_weight})",
+    )
+    group.add_argument(
+        "--known-lengths", action="store_true", help="show the scheduler true output lengths"
+    )
+    add_engine_arguments(parser)
+
+
+def setup_from(args: argparse.Namespace, spec: EngineSpec) -> Setup:
+    policy = Policy("sorted-f", args.solver, args.prefill_weight, args.tail_guard)
+    return Setup(spec, policy, args.engines, args.known_lengths)
