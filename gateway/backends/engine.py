@@ -20,6 +20,8 @@ log = logging.getLogger("sortedf")
 ANY_MODEL = "*"
 _IDENTIFY_EVERY_PROBES = 15  # Adapters come and go, and a restart may change the cache's size.
 _MAX_MODELS = 1024
+_MAX_COUNTS_AT_ONCE = 64  # A burst must not flood the engine's front end instead of its cache.
+_PASSING_TROUBLE = (0, 429, 500, 502, 503, 504)  # 0 stands for no answer.
 _OWN_SHORTAGES = (errno.EMFILE, errno.ENFILE)  # They say nothing about the engine.
 _DEFAULTS = Capacity(1)
 
@@ -42,7 +44,7 @@ class Engine:
         self.ledger = Ledger(url, _DEFAULTS, optimistic)
         self.ledger.open = False
         self.health = Health()
-        self.kind = KINDS["generic"]
+        self.kind = KINDS.get(target.backend.kind, KINDS["generic"])
         self.facts = Facts()
         self.cards: list[dict[str, Any]] | None = None  # None where /v1/models gave no list.
         self.models: tuple[str, ...] = ()
@@ -51,6 +53,7 @@ class Engine:
         self.retired = False
         self.passing_through = 0
         self.attempts = {"answered": 0, "busy": 0, "failed": 0}
+        self.counting = asyncio.Semaphore(_MAX_COUNTS_AT_ONCE)
         self.count_again_at_s = -math.inf
         self._on_change = on_change
         self._probes = 0
@@ -84,9 +87,9 @@ class Engine:
         self.retired, self._probes = False, 0
         self.publish()
 
-    def answered(self) -> None:
+    def concluded(self) -> None:
         self.attempts["answered"] += 1
-        self.health.answered()
+        self.health.concluded()
 
     def was_busy(self) -> None:
         self.attempts["busy"] += 1
@@ -109,7 +112,10 @@ class Engine:
     async def watch(self, probed: asyncio.Event) -> None:
         try:
             while True:
-                await self.probe()
+                try:
+                    await self.probe()
+                except Exception:  # An engine that is no longer probed could never come back.
+                    log.exception("probing engine %s failed inside the gateway", self.url)
                 probed.set()
                 await asyncio.sleep(self.timeouts.probe_interval_s)
         finally:
@@ -166,13 +172,23 @@ class Engine:
     async def _identify(self) -> None:
         listing = await self.get("/v1/models")
         cards = read_cards(listing)
-        if cards is None and listing.status in (429, 500, 502, 503, 504):
+        if cards is None and listing.status in _PASSING_TROUBLE:
             if self.identified:
                 return
             raise ConnectionError(f"/v1/models answers {listing.status}")
-        kind = KINDS.get(self.target.backend.kind) or await detect(cards or [], self._get_optional)
-        facts = await kind.facts(self._get_optional)
-        if facts.kv_tokens or not self.facts.kv_tokens:  # Lost metrics must not stop service.
+        troubled = False
+
+        async def get(path: str) -> Reply:
+            nonlocal troubled
+            reply = await self._get_optional(path)
+            troubled = troubled or reply.status in _PASSING_TROUBLE
+            return reply
+
+        kind = KINDS.get(self.target.backend.kind) or await detect(cards or [], get)
+        facts = await kind.facts(get)
+        # A lost page must neither stop service nor lift a limit.
+        in_doubt = troubled or (kind is self.kind and self.facts.kv_tokens)
+        if facts.kv_tokens or not (in_doubt and self.identified and self.kv_budget):
             self.kind, self.facts = kind, facts
         self.cards, self.identified = cards, True
 
@@ -205,4 +221,6 @@ def read_cards(listing: Reply) -> list[dict[str, Any]] | None:
 
 
 def _describe(error: OSError) -> str:
-    return str(error) or "it did not accept a connection in time"
+    if isinstance(error, TimeoutError):
+        return "it did not accept a connection in time"
+    return str(error) or "it closed the connection"

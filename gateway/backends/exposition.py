@@ -1,7 +1,8 @@
 """Picks a few series out of a Prometheus page. A full parse of vLLM's would stall the loop."""
 
-import math
 import re
+
+_ABSURD = 1e15
 
 
 def series(page: bytes, name: str) -> list[tuple[dict[str, str], float]]:
@@ -12,7 +13,7 @@ def series(page: bytes, name: str) -> list[tuple[dict[str, str], float]]:
             value = float(text)
         except ValueError:
             continue
-        if math.isfinite(value) and value >= 0:
+        if 0 <= value < _ABSURD:  # NaN fails this too.
             pairs = re.findall(r'(\w+)="((?:[^"\\]|\\.)*)"', labels.decode(errors="replace"))
             found.append((dict(pairs), value))
     return found

@@ -13,6 +13,7 @@ from gateway.backends.discovery import Resolver, discover, system_resolver
 from gateway.backends.engine import ANY_MODEL, Engine
 from gateway.config.resolve import Config, Target
 from gateway.config.settings import DNS_PREFIX
+from gateway.errors import UserError
 
 log = logging.getLogger("sortedf")
 
@@ -29,6 +30,7 @@ class Fleet:
         self._optimistic = config.settings.scheduling.optimistic
         self._resolve = resolve
         self._discovered: dict[str, list[str]] = {}
+        self._unresolved: set[str] = set()
         self._aliases: dict[str, str] = {}
         self._watchers: dict[Engine, asyncio.Task[None]] = {}
         self._updating = asyncio.Lock()
@@ -63,6 +65,18 @@ class Fleet:
     def has_stand_in(self, engine: Engine, model: str) -> bool:
         return any(each is not engine and each.serving for each in self.by_model.get(model, ()))
 
+    def blame(self, engine: Engine, model: str) -> None:
+        others = self.by_model.get(model, ())
+        engine.failed(any(each is not engine and each.ledger.open for each in others))
+
+    def check(self, config: Config) -> None:
+        """Refuse settings that would take away the budget of an engine that is in use."""
+        for target in config.targets:
+            for url in self._discovered.get(target.backend.url, [target.backend.url]):
+                engine = self.engines.get(url)
+                if engine and engine.serving and not (target.kv_budget or engine.facts.kv_tokens):
+                    raise UserError(f"engine {url} reports no KV cache size, so needs a kv_budget")
+
     async def update(self, config: Config | None = None) -> None:
         """Follow the settings and DNS, and probe the engines that are new."""
         async with self._updating:
@@ -91,7 +105,7 @@ class Fleet:
 
     async def _wanted(self) -> dict[str, tuple[Target, str | None]]:
         wanted: dict[str, tuple[Target, str | None]] = {}
-        discovered = {}
+        discovered, unresolved = {}, set()
         for target in self._config.targets:
             url = target.backend.url
             if not url.startswith(DNS_PREFIX):
@@ -101,10 +115,12 @@ class Fleet:
                 async with asyncio.timeout(self._config.settings.timeouts.probe_s):
                     discovered[url] = await discover(url, self._resolve)
             except OSError as error:
-                log.warning("cannot resolve %s, so its engines stay as they were: %r", url, error)
+                unresolved.add(url)
+                if url not in self._unresolved:
+                    log.warning("cannot resolve %s, so its engines stay: %r", url, error)
                 discovered[url] = self._discovered.get(url, [])
             wanted |= dict.fromkeys(discovered[url], (target, urlsplit(url).hostname))
-        self._discovered = discovered
+        self._discovered, self._unresolved = discovered, unresolved
         return wanted
 
     def _add(self, url: str, target: Target, server_name: str | None) -> asyncio.Event:

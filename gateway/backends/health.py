@@ -32,8 +32,12 @@ class Health:
             self.problem = "it does not answer"
 
     def answered(self) -> None:
-        """Any answer but a busy or broken one; a client's mistake says that the engine works."""
-        self._refusals = self._faults = 0
+        """It began an answer that is no refusal."""
+        self._refusals = 0
+
+    def concluded(self) -> None:
+        """It saw an answer through. A client's mistake, too, says that the engine works."""
+        self._faults = 0
 
     def was_busy(self, now_s: float) -> None:
         if now_s >= self.paused_until_s:  # Refusals of one batch count once.
@@ -41,7 +45,7 @@ class Health:
             self._pause(now_s, self._refusals - 1, _LONGEST_BUSY_PAUSE_S)
 
     def failed(self, now_s: float, has_stand_in: bool) -> None:
-        """One request may crash any engine, so the only engine of a model is never paused."""
+        """One request may crash any engine, so a model's last open engine is never paused."""
         self._faults += 1
         if has_stand_in and self._faults >= _FAULTS_BEFORE_PAUSE:
             self._pause(now_s, self._faults - _FAULTS_BEFORE_PAUSE, _LONGEST_FAULT_PAUSE_S)

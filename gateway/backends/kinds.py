@@ -50,12 +50,19 @@ class Generic:
         return Facts()
 
     def report(self, page: bytes, kv_tokens: int | None) -> Report | None:
-        running, waiting = values(page, self.running_metric), values(page, self.waiting_metric)
+        running, waiting = (
+            self.read(page, self.running_metric),
+            self.read(page, self.waiting_metric),
+        )
         if not running or not waiting:
             return None
-        usage = values(page, *self.usage_metrics)
+        usage = self.read(page, *self.usage_metrics)
         used = kv_tokens * sum(usage) / len(usage) if usage and kv_tokens else None
         return Report(int(sum(running)), int(sum(waiting)), used, kv_tokens)
+
+    def read(self, page: bytes, *names: str) -> list[float]:
+        """A gauge's value for each data-parallel rank."""
+        return values(page, *names)
 
     def count_text(self, text: str) -> Call:
         return "/tokenize", {"prompt": text}
@@ -80,13 +87,16 @@ class Vllm(Generic):
     usage_metrics = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
 
     async def facts(self, get: Get) -> Facts:
-        # There is a series for each data-parallel rank.
         ranks = [each for each, _ in series((await get("/metrics")).body, "vllm:cache_config_info")]
         if not ranks or not (block := positive(ranks[0].get("block_size"))):
             return Facts(prefix_caching=True)
-        usable_blocks = sum((positive(rank.get("num_gpu_blocks")) or 1) - 1 for rank in ranks)
+        # Each data-parallel rank has a series that gives the blocks of all ranks, and keeps one.
+        tokens = ((positive(ranks[0].get("num_gpu_blocks")) or 0) - len(ranks)) * block
+        # This is for one rank, and is smaller for a hybrid model, whose layers share the blocks.
+        if stated := positive(ranks[0].get("kv_cache_size_tokens")):
+            tokens = min(tokens, stated * len(ranks))
         caching = ranks[0].get("enable_prefix_caching") == "True"
-        return Facts(usable_blocks * block or None, block, prefix_caching=caching)
+        return Facts(positive(tokens), block, prefix_caching=caching)
 
 
 class Sglang(Generic):
@@ -101,13 +111,23 @@ class Sglang(Generic):
         info = (await get("/server_info")).fields() or (await get("/get_server_info")).fields()
         tokens = positive(info.get("max_total_num_tokens"))
         states = info.get("internal_states")
-        ranks = len(states) or 1 if isinstance(states, list) else 1
+        ranks = states if isinstance(states, list) and states else [{}]
+        first = ranks[0] if isinstance(ranks[0], dict) else {}
+        slots = (positive(first.get("effective_max_running_requests_per_dp")) or 0) * len(ranks)
         return Facts(
-            kv_tokens=tokens and tokens * ranks,
+            kv_tokens=tokens and tokens * len(ranks),
             block_tokens=positive(info.get("page_size")),
-            max_sequences=positive(info.get("max_running_requests")),
+            max_sequences=slots or positive(info.get("max_running_requests")),
             prefix_caching=not info.get("disable_radix_cache"),
         )
+
+    def read(self, page: bytes, *names: str) -> list[float]:
+        """Tensor and pipeline ranks may each report the same requests."""
+        by_rank: dict[str | None, float] = {}
+        for labels, value in series(page, names[0]):
+            rank = labels.get("dp_rank")
+            by_rank[rank] = max(value, by_rank.get(rank, 0))
+        return list(by_rank.values())
 
 
 class Tgi(Generic):

@@ -15,6 +15,7 @@ import httptools
 Headers: TypeAlias = list[tuple[bytes, bytes]]
 _IDLE_S = 2.0  # Engines close idle connections after 5 s.
 _MAX_HEAD_BYTES = 1 << 18
+_CLOSED = "the engine closed the connection"
 
 
 class Receiver(Protocol):
@@ -30,6 +31,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, pool: "Pool") -> None:
         self.transport: asyncio.Transport
         self.reused = False
+        self.lost = False  # A TLS transport's `is_closing` misses a close by the other side.
         self.idle_since = 0.0
         self._pool = pool
         self._receiver: Receiver | None = None
@@ -44,7 +46,10 @@ class Connection(asyncio.Protocol):
         self._receiver = receiver
         self._in_body = self._complete = False
         self._head_bytes = 0
-        self.transport.writelines((head, body))
+        if self.lost or self.transport.is_closing():
+            self._end(_CLOSED, reuse=False)
+        else:
+            self.transport.writelines((head, body))
 
     def abort(self, receiver: Receiver) -> None:
         """Hang up, which makes the engine drop the request, unless `receiver` has had its end."""
@@ -77,12 +82,15 @@ class Connection(asyncio.Protocol):
             self._end(None if self._complete else error, reuse=self._keep_alive and not error)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.lost = True
         framed = (b"content-length", b"transfer-encoding")
         until_close = self._in_body and not any(name in framed for name, _ in self._headers)
-        self._end(None if until_close and not exc else "the engine closed the connection", False)
+        self._end(None if until_close and not exc else _CLOSED, reuse=False)
         del self._parser  # It refers back to this object.
 
     def on_message_begin(self) -> None:
+        if self._complete:
+            raise ValueError("a second answer to one request")  # The parser stops.
         self._headers = []
 
     def on_header(self, name: bytes, value: bytes) -> None:
@@ -131,7 +139,7 @@ class Pool:
         """Raises OSError, of which TimeoutError is one."""
         self.close_stale()
         while self._idle and not fresh:
-            if not (connection := self._idle.pop()).transport.is_closing():
+            if not (connection := self._idle.pop()).lost:
                 return connection
         name = self._server_name if self.tls else None
         async with asyncio.timeout(timeout_s):

@@ -87,8 +87,9 @@ async def _reload_on_signal(
         wanted.clear()
         try:
             await service.reload(await asyncio.to_thread(_load, args))
-        except UserError as error:
-            log.error("the settings were not reloaded, and the old ones stay: %s", error)
+        except Exception as error:  # No file may end a gateway that is serving.
+            message = "the settings were not reloaded, and the old ones stay: %s"
+            log.error(message, error, exc_info=not isinstance(error, UserError))
             service.metrics.reloads.labels("failure").inc()
         else:
             log.info("reloaded the settings")

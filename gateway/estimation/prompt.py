@@ -20,6 +20,12 @@ SCHEDULED_ROUTES = (CHAT, COMPLETIONS, RESPONSES, MESSAGES, GENERATE, GENERATE_S
 _MAX_PART_DEPTH = 16
 _MAX_COUNT = 10**9  # Keeps absurd numbers out of the arithmetic.
 _MEDIA_WORDS = ("image", "audio", "video", "file", "document")
+_LIMIT_KEYS = {
+    CHAT: ("max_completion_tokens", "max_tokens"),
+    COMPLETIONS: ("max_tokens",),
+    RESPONSES: ("max_output_tokens",),
+    MESSAGES: ("max_tokens",),
+}
 _TEXT_KEYS = ("text", "thinking", "refusal", "content", "output", "summary")
 
 
@@ -124,11 +130,21 @@ def _count(body: dict[str, Any], *keys: str) -> int | None:
     return None
 
 
+def _limit(route: str, body: dict[str, Any]) -> int | None:
+    """The most output that any engine would allow. On llama.cpp two more keys take precedence."""
+    limit = _count(body, *_LIMIT_KEYS[route])
+    for key in ("n_predict", "max_completion_tokens"):
+        if limit and body.get(key) is not None:
+            other = _count(body, key)
+            limit = other and max(limit, other)
+    return limit
+
+
 def _choices(body: dict[str, Any]) -> int:
     choices = _count(body, "n")
     if choices is None and body.get("n") is not None:
         raise BadRequest("`n` must be at least 1.", "n")
-    return max(choices or 1, _count(body, "best_of") or 1)
+    return max(choices or 1, _count(body, "best_of", "n_cmpl") or 1)
 
 
 def _read_completion(prompt: Prompt, body: dict[str, Any]) -> None:
@@ -149,7 +165,7 @@ def _read_completion(prompt: Prompt, body: dict[str, Any]) -> None:
     prompt.pieces = prompt.texts
     prompt.last_user = prompt.texts[0] if prompt.texts else ""
     prompt.sequences = max(1, len(prompt.texts) + len(prompt.token_ids)) * _choices(body)
-    prompt.max_tokens = _count(body, "max_tokens")
+    prompt.max_tokens = _limit(COMPLETIONS, body)
 
 
 def _read_generate(prompt: Prompt, body: dict[str, Any]) -> None:
@@ -168,8 +184,11 @@ def _read_generate(prompt: Prompt, body: dict[str, Any]) -> None:
 def _read_chat(prompt: Prompt, body: dict[str, Any]) -> None:
     key = "input" if prompt.route == RESPONSES else "messages"
     messages = body.get(key)
-    if prompt.route == RESPONSES and isinstance(messages, str):
-        messages = [{"role": "user", "content": messages}]
+    if prompt.route == RESPONSES:
+        if body.get("background"):  # It would run on, uncounted, after its answer.
+            raise BadRequest("The gateway does not support `background`.", "background")
+        if isinstance(messages, str) or (not messages and body.get("previous_response_id")):
+            messages = [{"role": "user", "content": messages or ""}]
     if not isinstance(messages, list) or set(map(type, messages)) != {dict}:
         raise BadRequest(f"`{key}` must be a list of one or more objects.", key)
     if prompt.route != CHAT and (system := body.get("instructions") or body.get("system")):
@@ -188,7 +207,7 @@ def _read_chat(prompt: Prompt, body: dict[str, Any]) -> None:
     for message in messages:
         _read_message(prompt, message, key)
     prompt.sequences = _choices(body)
-    prompt.max_tokens = _count(body, "max_completion_tokens", "max_output_tokens", "max_tokens")
+    prompt.max_tokens = _limit(prompt.route, body)
 
 
 def _read_message(prompt: Prompt, message: dict[str, Any], key: str) -> None:

@@ -18,12 +18,8 @@ _FILES = ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja")
 
 class LocalTokenizer:
     def __init__(self, name: str, file: Path) -> None:
-        from tokenizers import Tokenizer
-
         self.name = name
-        self._tokenizer: Any = Tokenizer.from_file(str(file))
-        self._tokenizer.no_truncation()
-        self._tokenizer.no_padding()
+        self._encode = _batch_encoder(file)
         config_file, template_file = (file.with_name(each) for each in _FILES[1:])
         config = json.loads(read_text(config_file)) if config_file.exists() else {}
         source = read_text(template_file) if template_file.exists() else config.get("chat_template")
@@ -39,8 +35,8 @@ class LocalTokenizer:
     @classmethod
     def load(cls, name: str) -> "LocalTokenizer":
         """`name` is a tokenizer.json, its folder, or a repository on Hugging Face."""
-        path = Path(name).expanduser()
         try:
+            path = Path(name).expanduser()
             if not path.exists():
                 if name.startswith((".", "/", "~")) or name.endswith(".json"):
                     raise FileNotFoundError("no such file or folder")
@@ -50,7 +46,14 @@ class LocalTokenizer:
             reason = str(error).partition("\n")[0]
             raise UserError(f"--tokenizer {name}: cannot load it: {reason}") from None
 
-    def count(self, prompt: Prompt) -> int:
+    def count(self, prompt: Prompt) -> int | None:
+        try:
+            return self._count_prompt(prompt)
+        except Exception:  # Such as text that the vocabulary lacks. The engine judges that.
+            log.debug("the tokenizer refused a request")
+            return None
+
+    def _count_prompt(self, prompt: Prompt) -> int:
         if not prompt.messages:
             return self._count(prompt.texts, special_tokens=True)
         if self.template:
@@ -69,9 +72,20 @@ class LocalTokenizer:
         return str(self.template.render(variables, messages=prompt.messages))
 
     def _count(self, texts: list[str], special_tokens: bool) -> int:
-        # Unlike `encode`, the batch call lets go of the interpreter lock.
-        encodings = self._tokenizer.encode_batch_fast(texts, add_special_tokens=special_tokens)
-        return sum(map(len, encodings))
+        return sum(map(len, self._encode(texts, add_special_tokens=special_tokens)))
+
+
+def _batch_encoder(file: Path) -> Any:
+    """A batch call, since those let go of the interpreter lock in every version."""
+    from tokenizers import Tokenizer
+
+    tokenizer: Any = Tokenizer.from_file(str(file))
+    if hasattr(tokenizer, "compile"):
+        tokenizer.truncation = tokenizer.padding = None
+        return tokenizer.compile().encode_batch
+    tokenizer.no_truncation()  # Before 1.0, which an engine's own environment may still need.
+    tokenizer.no_padding()
+    return tokenizer.encode_batch_fast
 
 
 def _download(repository: str) -> Path:

@@ -48,4 +48,4 @@ class Access:
 
 
 def _digest(key: str) -> bytes:
-    return sha256(key.encode(errors="replace")).digest()
+    return sha256(key.encode(errors="surrogateescape")).digest()

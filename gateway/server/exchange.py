@@ -10,7 +10,7 @@ import asyncio
 import logging
 from typing import TYPE_CHECKING, Any
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 
 from gateway.backends.engine import Engine
 from gateway.estimation.prompt import BadRequest, parse_body, read_model
@@ -20,7 +20,7 @@ from gateway.server.observer import Summary
 from gateway.server.outcomes import Outcome, Refusal, no_engine, shutting_down, unknown_model
 from gateway.server.relay import Relay
 from gateway.server.trip import Trip
-from gateway.server.verdict import Verdict, judge, outcome_of
+from gateway.server.verdict import Verdict, judge, outcome_of, settle
 
 if TYPE_CHECKING:
     from gateway.server.service import Service
@@ -31,6 +31,8 @@ _UNBUFFERED_BYTES = 32 << 10  # A larger answer may have to wait for its reader.
 
 
 class Exchange:
+    can_wait = False
+
     def __init__(self, service: Service, request: web.BaseRequest) -> None:
         self.service = service
         self.request = request
@@ -44,6 +46,7 @@ class Exchange:
         self.relay: Relay | None = None
         self._response: web.StreamResponse | None = None
         self._passing: Engine | None = None
+        self._stopped: Refusal | None = None
 
     async def run(self) -> web.StreamResponse:
         trip = self.trip
@@ -64,22 +67,31 @@ class Exchange:
             self._hung_up()
             if isinstance(error, TimeoutError):
                 trip.outcome = Outcome.SLOW_CLIENT
-            return self._cut_off()
+            return self.cut_off()
         except Exception:
             log.exception("request %s failed inside the gateway", trip.id)
             return self._refuse(Refusal(Outcome.INTERNAL_ERROR, "The gateway failed."))
         finally:
             self.seat.leave()
             self.release()
-            if self.relay and self.relay.first_token_s is not None:
-                trip.ttft_s = self.relay.first_token_s - trip.began_s
+            if relay := self.relay:
+                settle(relay, trip.outcome, self.service.fleet, self.model)
+                if relay.first_token_s is not None:
+                    trip.ttft_s = relay.first_token_s - trip.began_s
             trip.latency_s = self.loop.time() - trip.began_s
             self.service.record(self)
 
     def stop(self, refusal: Refusal) -> None:
         """End the request from outside, with an answer that says why."""
+        self._stopped = refusal
         if self.relay:
             self.relay.interrupt(refusal)
+
+    def cut_off(self) -> web.StreamResponse:
+        """Close the client's connection, which also cancels `run`."""
+        if transport := self.request.transport:
+            transport.abort()
+        return web.Response() if self._response is None else self._response
 
     async def prepare(self) -> None:
         """Check the request and choose its model."""
@@ -127,14 +139,18 @@ class Exchange:
     async def _reach_an_engine(self) -> Relay:
         trip, fleet, fresh = self.trip, self.service.fleet, False
         while True:
+            if self._stopped:
+                raise self._stopped
             self.relay = relay = await self.next_relay()
+            if self._stopped:  # Between its turn and its waking.
+                raise self._stopped
             engine = relay.engine
             trip.engine = engine.url
             trip.attempts += 1
             spare = trip.attempts < self.settings.limits.max_attempts
             await relay.start(self._head(engine), self.body, fresh)
             await relay.until_ready(self._stuck if spare else lambda: False)
-            verdict = judge(relay, fleet.has_stand_in(engine, self.model))
+            verdict = judge(relay, fleet, self.model, self.can_wait)
             if verdict is Verdict.AGAIN:
                 fresh = fresh or relay.stale_connection
                 trip.attempts -= 1
@@ -170,16 +186,18 @@ class Exchange:
                 await self._send(whole, b"")
             return whole
         self._response = response = web.StreamResponse(**self._response_fields(relay))
+        if self.request.version < HttpVersion11:
+            response.force_close()  # Nothing else marks the end, and aiohttp would keep it alive.
         await response.prepare(self.request)
         await relay.flow(self.request, chunked="Transfer-Encoding" in response.headers)
         ending = self._conclude(relay)
         if relay.failure and not relay.observer:
-            return self._cut_off()  # It has no place for an error, and must not look complete.
+            return self.cut_off()  # It has no place for an error, and must not look complete.
         await self._send(response, ending)
         return response
 
     def _response_fields(self, relay: Relay) -> dict[str, Any]:
-        own = self.own_headers() | ({"x-accel-buffering": "no"} if relay.observer else {})
+        own = self.own_headers() | ({"x-accel-buffering": "no"} if relay.flowing else {})
         relayed = [each for each in headers.for_client(relay.headers) if each[0] not in own]
         return {"status": relay.status, "headers": [*relayed, *own.items()]}
 
@@ -193,15 +211,13 @@ class Exchange:
         """Settle the accounts, and return the error event that a broken stream must end with."""
         summary = relay.summary()
         self.trip.outcome, failure = outcome_of(relay, summary)
-        if self.trip.outcome in (Outcome.STREAM_BROKEN, Outcome.ENGINE_TIMEOUT):
-            relay.engine.failed(self.service.fleet.has_stand_in(relay.engine, self.model))
         self.release(summary if self.trip.outcome is Outcome.COMPLETED else None)
         return failure.event(self.trip.route) if failure and relay.observer else b""
 
     def _hung_up(self) -> None:
         if self.trip.outcome is not Outcome.INTERNAL_ERROR:
             return  # It had been concluded.
-        self.trip.outcome = Outcome.CANCELLED
+        self.trip.outcome = self._stopped.outcome if self._stopped else Outcome.CANCELLED
         # Clients close as soon as they see the end marker, often before the engine does.
         if self._response is not None and self.relay and self.relay.observer:
             summary = self.relay.summary()
@@ -209,15 +225,10 @@ class Exchange:
                 self.trip.outcome = Outcome.COMPLETED
                 self.release(summary)
 
-    def _cut_off(self) -> web.StreamResponse:
-        if transport := self.request.transport:
-            transport.abort()
-        return web.Response() if self._response is None else self._response
-
     def _refuse(self, refusal: Refusal) -> web.StreamResponse:
         self.trip.outcome = refusal.outcome
         if self._response is not None:
-            return self._cut_off()
+            return self.cut_off()
         self.trip.status = refusal.status
         response = refusal.response(self.trip.route)
         response.headers.update(self.own_headers())

@@ -15,7 +15,6 @@ from gateway.backends.kinds import positive
 _TAIL_EVENTS = 8
 _MAX_HEAD_EVENTS = 16
 _MAX_LINE_BYTES = 16 << 20
-_MAX_PARSED_BYTES = 4 << 20
 _CUT = ("length", "max_tokens", "max_output_tokens")
 _LAST_EVENTS = ("message_stop", "response.completed", "response.incomplete")
 
@@ -26,6 +25,7 @@ class Summary:
     closed: bool = False  # The dialect's end marker came.
     cut: bool = False
     error: str | None = None
+    clients_fault: bool = False  # Some engines refuse a stream only after its 200.
     prompt_tokens: int | None = None
     output_tokens: int | None = None
 
@@ -39,7 +39,7 @@ class Summary:
             self.closed = True
             return False
         try:
-            document = orjson.loads(payload) if len(payload) <= _MAX_PARSED_BYTES else None
+            document = orjson.loads(payload)
         except orjson.JSONDecodeError:
             document = None
         if not isinstance(document, dict):
@@ -61,6 +61,8 @@ class Summary:
     def _read_part(self, part: dict[str, Any]) -> None:
         if error := part.get("error"):
             self.error = str(error)[:200]
+            invalid = _mapping(error).get("code") == 400
+            self.clients_fault = invalid or "input validation error" in self.error.lower()
         reason = part.get("finish_reason") or _mapping(part.get("incomplete_details")).get("reason")
         if reason := reason or part.get("stop_reason"):
             self.finished = True
@@ -75,9 +77,10 @@ class Summary:
 
 
 class StreamObserver:
-    def __init__(self) -> None:
+    def __init__(self, sequences: int = 1) -> None:
         self.tokens = 0  # Events since the first token, which most engines send one at a time.
         self.partial = bytearray()
+        self._sequences = sequences
         self._head = Summary()
         self._head_events = 0
         self._tail: deque[bytes] = deque(maxlen=_TAIL_EVENTS)
@@ -99,6 +102,7 @@ class StreamObserver:
         last = _payloads(b"".join(self._tail))[-min(self.tokens, _TAIL_EVENTS) :]
         tokens = self.tokens - sum(not summary.read(payload) for payload in last)
         summary.output_tokens = summary.output_tokens or tokens
+        summary.finished &= self._sequences == 1  # One choice's end says nothing of the others.
         return summary
 
     def _whole_lines(self, data: bytes) -> bytes:

@@ -30,6 +30,7 @@ class Relay:
         self.headers: Headers = []
         self.observer: StreamObserver | None = None
         self.first_token_s: float | None = None
+        self.flowing = False  # The answer is a stream, so it is not held back.
         self.ready = False  # There is something to show to the client.
         self.ended = False
         self.failure: Refusal | None = None
@@ -39,7 +40,7 @@ class Relay:
         self._loop = asyncio.get_running_loop()
         self._connection: Connection | None = None
         self._client: asyncio.Transport | None = None
-        self._chunked = self._flowing = self._paused = False
+        self._chunked = self._paused = False
         self._held = bytearray()
         self._reads = 0
         self._wakeup: asyncio.Future[None] | None = None
@@ -78,7 +79,7 @@ class Relay:
             self._pass_on(held)
         while not self.ended:
             await self._wait(lambda: self._paused)
-            if self._paused and self._connection:
+            if self._paused and self._connection and not self.ended:
                 async with asyncio.timeout(self.engine.timeouts.client_s):
                     await request.writer.drain()
                 self._paused = False
@@ -88,7 +89,10 @@ class Relay:
     def summary(self) -> Summary:
         if self.observer:
             return self.observer.summary()
-        summary, headers, body = Summary(closed=self.ended), dict(self.headers), bytes(self._held)
+        summary = Summary(closed=self.ended)
+        if not self._job:
+            return summary
+        headers, body = dict(self.headers), bytes(self._held)
         if b"content-encoding" in headers:
             try:
                 body = zlib.decompressobj(wbits=47).decompress(body, _MAX_HELD_BYTES)
@@ -114,9 +118,10 @@ class Relay:
         self._reads += 1
         named = dict(headers)
         events = named.get(b"content-type", b"").lower().startswith(b"text/event-stream")
-        self._flowing = status == 200 and (events or bool(self._job and self._job.streamed))
-        if self._flowing and events and named.get(b"content-encoding", b"identity") == b"identity":
-            self.observer = StreamObserver()
+        self.flowing = status == 200 and (events or bool(self._job and self._job.streamed))
+        readable = events and named.get(b"content-encoding", b"identity") == b"identity"
+        if self.flowing and readable and self._job:  # Other routes' dialects are unknown.
+            self.observer = StreamObserver(self._job.sequences)
 
     def on_data(self, data: bytes) -> None:
         self._reads += 1
@@ -131,15 +136,20 @@ class Relay:
         self._pass_on(data)
 
     def on_end(self, error: str | None) -> None:
+        if not error and (observer := self.observer):
+            if rest := bytes(observer.partial):
+                observer.feed(b"\n")
+                if observer.summary().whole:  # It merely lacks its last line end.
+                    self._pass_on(rest)
+            if not self.ready:
+                error = "the stream holds no event"
         if error:
+            # Until the client has some of it, a break that no event can mark is a failed attempt.
+            self.ready &= bool(self._client or self.observer)
             self.stale_connection = bool(self._connection and self._connection.reused)
             self.stale_connection &= not self.status
             self.failure = Refusal(Outcome.ENGINE_ERROR, f"The answer broke off: {error}.")
         else:
-            if self.observer and (rest := bytes(self.observer.partial)):
-                self.observer.feed(b"\n")
-                if self.observer.summary().whole:  # It merely lacks its last line end.
-                    self._pass_on(rest)
             self._become_ready()
         self.ended = True
         self._wake()
@@ -148,7 +158,7 @@ class Relay:
         client = self._client
         if client is None:
             self._held += data
-            if not self.ready and (self._flowing or len(self._held) > _MAX_HELD_BYTES):
+            if not self.ready and (self.flowing or len(self._held) > _MAX_HELD_BYTES):
                 self._become_ready()
         elif not client.is_closing():
             client.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)

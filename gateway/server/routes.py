@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from prometheus_client import generate_latest
 
 from gateway.backends.engine import ANY_MODEL, Engine, read_cards
@@ -36,7 +36,8 @@ class Routes:
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         path, method, service = request.path, request.method, self._service
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+        expects = request.headers.get("Expect", "").lower() == "100-continue"
+        if expects and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         if path in SCHEDULED_ROUTES and method == "POST":
             return await ScheduledExchange(service, request).run()
@@ -86,6 +87,8 @@ class Routes:
         locked = [each for each in engines if each.serving and each.cards is None]
         replies = await asyncio.gather(*(self._ask(each, request) for each in locked))
         listed = {card["id"]: card for reply in replies for card in read_cards(reply) or ()}
+        any_name = fleet.by_model.get(ANY_MODEL, ())
+        listed |= {card["id"]: card for each in any_name for card in each.cards or ()}
         for model in fleet.by_model.keys() - {ANY_MODEL}:
             listed[model] = cards.get(model) or listed.get(model) or _card(model)
         if not listed and (refused := [each for each in replies if each.status in (401, 403)]):

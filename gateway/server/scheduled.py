@@ -18,10 +18,12 @@ from gateway.server.relay import Relay
 _ESTIMATE_MARGIN = 2  # The count is skipped only if twice the estimate would still find ample room.
 _SLOWDOWN = 4  # An unstreamed answer may take this many times the engine's recent pace.
 _LONGEST_ANSWER_TOKENS = 32_768
+_MAX_COUNTED_BYTES = 4 << 20  # Tokenizing takes over a hundred times a text's size in memory.
 _THREAD_BYTES = 256 << 10  # A larger body is read in a thread, which lets streams go on between.
 
 
 class ScheduledExchange(Exchange):
+    can_wait = True
     _estimate: Estimate | None = None
     _released = False
 
@@ -144,11 +146,13 @@ class ScheduledExchange(Exchange):
         """The prompt's tokens apart from media, or None to go by the learned ratio."""
         if prompt.token_ids:
             return sum(map(len, prompt.token_ids))
+        if prompt.text_bytes > _MAX_COUNTED_BYTES:
+            return None
         if tokenizer := next(filter(None, (each.target.tokenizer for each in engines)), None):
             return await self.loop.run_in_executor(self.service.counters, tokenizer.count, prompt)
         ratio = self.service.estimators[self.model].ratio
         usable = [each for each in engines if each.serving]
-        if ratio.may_stand_in() and not self.service.dispatcher.scheduler.waiting:
+        if ratio.may_stand_in(prompt) and not self.service.dispatcher.scheduler.waiting:
             tokens = _ESTIMATE_MARGIN * ratio.estimate(prompt)
             if any(each.ledger.has_ample_room(tokens) for each in usable):
                 return None
@@ -174,8 +178,9 @@ class ScheduledExchange(Exchange):
             tokens = tokens and tokens * trip.sequences
         trip.output_tokens = tokens
         each = max(1, round(tokens / trip.sequences)) if tokens else None
+        cut = summary.cut or each == self._job.max_output  # llama.cpp's Responses do not say so.
         estimator = self.service.estimators[self.model]
-        estimator.learn(self._estimate, summary.prompt_tokens, each, summary.cut)
+        estimator.learn(self._estimate, summary.prompt_tokens, each, cut)
         return each
 
     async def _release_when_ended(self, relay: Relay) -> None:

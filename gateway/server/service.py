@@ -5,6 +5,7 @@ import logging
 from collections.abc import Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from gateway.backends.discovery import Resolver, system_resolver
@@ -72,10 +73,13 @@ class Service:
 
     async def reload(self, config: Config) -> None:
         old, new = self.config.settings, config.settings
+        self.fleet.check(config)
         opened = RequestLog(new.request_log) if new.request_log else None
         closing, self._log = self._log, opened
         if fixed := [key for key in _NEED_RESTART if getattr(old, key) != getattr(new, key)]:
             log.warning("a change to %s takes effect at the next start", ", ".join(fixed))
+            new = new.model_copy(update={key: getattr(old, key) for key in fixed})
+            config = replace(config, settings=new)
         self.config, self.access, self.dispatcher.settings = config, Access(config), new
         if closing:
             await asyncio.to_thread(closing.close)
@@ -93,6 +97,9 @@ class Service:
             log.warning("ending %d requests that did not finish in time", len(self.exchanges))
         for exchange in list(self.exchanges):
             exchange.stop(shutting_down())
+        await self._until_idle(_LAST_ANSWERS_S)
+        for exchange in list(self.exchanges):  # Stalled uploads and readers.
+            exchange.cut_off()
         await self._until_idle(_LAST_ANSWERS_S)
         for task in self._tasks:
             task.cancel()

@@ -2,11 +2,14 @@
 
 from enum import Enum, auto
 
+from gateway.backends.fleet import Fleet
 from gateway.server.observer import Summary
 from gateway.server.outcomes import Outcome, Refusal
 from gateway.server.relay import Relay
 
 _BUSY = (429, 503)
+_GENERATION_FAILED = 424  # TGI's.
+_NOT_IMPLEMENTED = 501  # llama.cpp's answer to a route that its flags leave off.
 
 
 class Verdict(Enum):
@@ -15,36 +18,50 @@ class Verdict(Enum):
     AGAIN = auto()  # Nobody's fault, so it does not count as an attempt.
 
 
-def judge(relay: Relay, has_stand_in: bool) -> Verdict:
-    """Call once for each attempt, before the client has seen any of it."""
+def judge(relay: Relay, fleet: Fleet, model: str, can_wait: bool) -> Verdict:
+    """Call once for each attempt, before the client has seen any of it.
+
+    `can_wait` says that a retry would sit out the pause of a busy engine.
+    """
     engine, failure = relay.engine, relay.failure
+    has_stand_in = fleet.has_stand_in(engine, model)
     if not relay.ready:
         if failure is None or relay.stale_connection:  # Evicted, or an idle socket had closed.
             return Verdict.AGAIN
         if failure.outcome is Outcome.SHUTTING_DOWN:
             return Verdict.FINAL
-        engine.failed(has_stand_in)
+        fleet.blame(engine, model)
         silent = failure.outcome is Outcome.ENGINE_TIMEOUT
         return Verdict.FINAL if silent and not has_stand_in else Verdict.RETRY
-    if relay.status in _BUSY or _overloaded(relay):
+    if _busy(relay):
         engine.was_busy()
-        return Verdict.RETRY
-    if relay.status >= 500:
-        engine.failed(has_stand_in)
+        return Verdict.RETRY if can_wait or has_stand_in else Verdict.FINAL
+    if _faulty(relay.status):
+        fleet.blame(engine, model)
         return Verdict.RETRY if has_stand_in else Verdict.FINAL
-    engine.answered()
+    engine.health.answered()
     return Verdict.FINAL
+
+
+def settle(relay: Relay, outcome: Outcome, fleet: Fleet, model: str) -> None:
+    """Once a relayed answer is over. An engine that begins streams well may still break them."""
+    if not relay.ready or _busy(relay) or _faulty(relay.status):
+        return  # `judge` has counted it.
+    if outcome in (Outcome.STREAM_BROKEN, Outcome.ENGINE_TIMEOUT, Outcome.ENGINE_ERROR):
+        fleet.blame(relay.engine, model)
+    else:
+        relay.engine.concluded()
 
 
 def outcome_of(relay: Relay, summary: Summary) -> tuple[Outcome, Refusal | None]:
     """Of an answer that has ended; and the failure, if the client has yet to be told of it."""
     failure = relay.failure
+    if _busy(relay):
+        return Outcome.ENGINE_BUSY, None
     if relay.status >= 300:
-        if relay.status in _BUSY:
-            return Outcome.ENGINE_BUSY, None
-        return Outcome.ENGINE_ERROR if relay.status >= 500 else Outcome.CLIENT_ERROR, None
+        return Outcome.ENGINE_ERROR if _faulty(relay.status) else Outcome.CLIENT_ERROR, None
     if summary.error:
-        return Outcome.ENGINE_ERROR, None
+        return Outcome.CLIENT_ERROR if summary.clients_fault else Outcome.ENGINE_ERROR, None
     if summary.whole and (not failure or (relay.observer and summary.closed)):
         return Outcome.COMPLETED, None
     if failure and failure.outcome is not Outcome.ENGINE_ERROR:
@@ -54,8 +71,11 @@ def outcome_of(relay: Relay, summary: Summary) -> tuple[Outcome, Refusal | None]
     )
 
 
-def _overloaded(relay: Relay) -> bool:
-    """TGI says so in a stream's first event, after a 200."""
-    if not relay.observer or relay.observer.tokens:
-        return False
-    return "overloaded" in (relay.observer.summary().error or "").lower()
+def _faulty(status: int) -> bool:
+    return status == _GENERATION_FAILED or (status >= 500 and status != _NOT_IMPLEMENTED)
+
+
+def _busy(relay: Relay) -> bool:
+    if relay.observer and not relay.observer.tokens:  # TGI says so in an event, after a 200.
+        return "overloaded" in (relay.observer.summary().error or "").lower()
+    return relay.status in _BUSY

@@ -23,7 +23,8 @@ def whole(route, prompt_tokens, tokens, cut=False):
     if route == "/v1/responses":
         content = [{"type": "output_text", "text": text, "annotations": []}]
         output = [{"type": "message", "role": "assistant", "content": content}]
-        return {"object": "response", "status": "completed", "output": output, "usage": usage}
+        details = {"reason": "max_output_tokens"} if cut else None
+        return {"output": output, "usage": usage, "incomplete_details": details}
     if route == "/v1/messages":
         content, reason = [{"type": "text", "text": text}], "max_tokens" if cut else "end_turn"
         return {"type": "message", "content": content, "stop_reason": reason, "usage": usage}

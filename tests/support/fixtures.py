@@ -42,7 +42,7 @@ class Rig(AsyncExitStack):
         headers = {"host": "gateway", "content_length": len(body), **headers}
         lines = [f"{name.replace('_', '-')}: {value}" for name, value in headers.items()]
         reader, writer = await asyncio.open_connection("127.0.0.1", gateway.port)
-        self.callback(writer.transport.abort)
+        self.callback(lambda: writer.transport.abort())  # A collected writer would hang up.
         writer.write("\r\n".join([f"POST {CHAT} HTTP/{version}", *lines, "\r\n"]).encode() + body)
         return reader, writer
 

@@ -57,6 +57,7 @@ class Answer(NamedTuple):
 class Client:
     def __init__(self, url):
         self.url = url
+        self._tasks = set()
         self.session = aiohttp.ClientSession(
             url,
             connector=aiohttp.TCPConnector(limit=0),
@@ -78,7 +79,9 @@ class Client:
             async with await self.open(body, path, headers, method) as response:
                 return Answer(response.status, response.headers, await response.read())
 
-        return asyncio.create_task(send())
+        self._tasks.add(task := asyncio.create_task(send()))
+        task.add_done_callback(self._tasks.discard)
+        return task
 
     def get(self, path, headers=None):
         return self.post(None, path, headers, "GET")
@@ -94,6 +97,8 @@ class Client:
         )
 
     async def close(self):
+        for task in self._tasks:
+            task.cancel()
         await self.session.close()
 
 

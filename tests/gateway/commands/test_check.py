@@ -1,0 +1,38 @@
+import asyncio
+import re
+
+from gateway.cli import main
+
+
+async def check(capsys, *flags):
+    status = await asyncio.to_thread(main, ["check", *flags])
+    return status, re.sub(" +", " ", "".join(capsys.readouterr()))
+
+
+async def test_check_prints_what_it_found_and_will_use(rig, capsys):
+    engine = await rig.engine(models=["m", "\x1b[31m"], kv_tokens=4064)
+    status, text = await check(capsys, "--backend", engine.url)
+    assert status == 0 and "\x1b" not in text and not engine.calls
+    for row in (
+        "kind vllm",
+        "KV budget 4064 tokens (read from the engine)",
+        "prompt tokens the engine's tokenize route",
+        "metrics readable",
+    ):
+        assert row in text
+
+
+async def test_check_fails_for_an_engine_that_is_down_or_has_no_budget(rig, capsys):
+    down, llamacpp = await rig.engine(up=False), await rig.engine(kind="llamacpp")
+    status, text = await check(capsys, "--backend", down.url, "--backend", llamacpp.url)
+    assert (status, text.count("not usable")) == (1, 2) and "--kv-budget" in text
+    status, text = await check(capsys, "--backend", llamacpp.url, "--kv-budget", "4096")
+    assert status == 0 and "all of max_tokens" in text
+
+
+async def test_check_refuses_wrong_settings(capsys):
+    assert await check(capsys) == (
+        2,
+        "sortedf: no engine given: pass --backend URL, "
+        "or list `backends` in the file that --config names\n",
+    )
