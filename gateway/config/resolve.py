@@ -1,17 +1,22 @@
 """Opens everything that the settings point to, so that a reload fails before it changes a thing."""
 
+import os
 import re
 import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from itertools import takewhile
+from pathlib import Path
 
 from gateway.config.settings import Backend, Settings
 from gateway.errors import UserError
+from gateway.estimation.output.files import check_writable
 from gateway.estimation.tokenizer import LocalTokenizer
 from gateway.textfile import read_text
 
-_KEY = re.compile(r"[!-~]+")
+_KEY = re.compile(r"(?![\"'])[!-~]+")
+_CLIENT_KEY = re.compile(r"((?![\"',;])[!-~])+")  # Those would be a table's, not the key's.
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class Config:
 
 
 def resolve(settings: Settings, environ: Mapping[str, str]) -> Config:
+    _check_outputs(settings)
     load_tokenizer = cache(LocalTokenizer.load)
     targets = []
     for backend in settings.backends:
@@ -57,12 +63,12 @@ def _engine_key(backend: Backend, environ: Mapping[str, str]) -> str | None:
     else:
         return None
     if not _KEY.fullmatch(key.strip()):
-        raise UserError(f"{backend.url}: {source} should hold one key, in ASCII with no spaces")
+        raise UserError(f"{backend.url}: {source} should hold one ASCII key, unquoted, no spaces")
     return key.strip()
 
 
 def _tls(backend: Backend) -> ssl.SSLContext | None:
-    if "https://" not in backend.url:
+    if not backend.secure:
         return None
     try:
         return ssl.create_default_context(cafile=backend.ca_file)
@@ -71,20 +77,39 @@ def _tls(backend: Backend) -> ssl.SSLContext | None:
 
 
 def _client_keys(settings: Settings, environ: Mapping[str, str]) -> dict[str, str]:
-    listed = environ.get("SORTEDF_API_KEYS", "")
-    entries = [("SORTEDF_API_KEYS", each) for each in listed.split(",") if each.strip()]
+    entries = []
+    if listed := environ.get("SORTEDF_API_KEYS"):
+        entries += _entries(listed.replace(",", "\n"), "SORTEDF_API_KEYS", "entry")
     if path := settings.api_keys_file:
-        lines = enumerate(read_text(path).splitlines(), start=1)
-        found = [(f"{path}, line {at}", line) for at, line in lines if line.strip()[:1] not in "#"]
-        if not found:  # An emptied file must not open the gateway to everyone.
-            raise UserError(f"{path} holds no key; remove api_keys_file to serve without keys")
-        entries += found
-    keys = {}
-    for source, entry in entries:
-        key, *rest = entry.split()
+        entries += _entries(read_text(path), str(path), "line")
+    keys: dict[str, str] = {}
+    for source, (key, *rest) in entries:
         ceiling = " ".join(rest) or settings.default_priority
-        if not _KEY.fullmatch(key) or ceiling not in settings.priorities:
-            classes = ", ".join(settings.priorities)
-            raise UserError(f"{source}: expected an ASCII key, then at most one of {classes}")
-        keys[key] = ceiling
+        if not _CLIENT_KEY.fullmatch(key) or ceiling not in settings.priorities:
+            raise UserError(
+                f"{source}: expected one ASCII key with no quotes, commas or semicolons, then "
+                f"optionally a space and one of {', '.join(settings.priorities)}"
+            )
+        if keys.setdefault(key, ceiling) != ceiling:
+            raise UserError(f"{source}: this key was already given another class")
     return keys
+
+
+def _entries(text: str, source: str, unit: str) -> list[tuple[str, list[str]]]:
+    """The words of each line, up to a comment, with where they stand."""
+    found = [
+        (f"{source}, {unit} {number}", words)
+        for number, line in enumerate(text.split("\n"), start=1)
+        if (words := list(takewhile(lambda word: word[0] != "#", line.split())))
+    ]
+    if not found:  # An emptied list must not open the gateway to everyone.
+        raise UserError(f"{source} holds no key; leave it out to serve without keys")
+    return found
+
+
+def _check_outputs(settings: Settings) -> None:
+    state_file, log = settings.predictor.state_file, settings.request_log
+    if state_file and not os.path.exists(state_file):  # One that exists may be a read-only seed.
+        check_writable(state_file)
+    if log and log != "-" and not os.path.exists(log):
+        check_writable(Path(log))

@@ -21,6 +21,7 @@ from gateway.scheduling.policy import Policy, PolicyName, SolverName
 KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "llamacpp", "generic"]
 DNS_PREFIX = "dns+"
 _MIB = 1 << 20
+_OWN_PAGES = ("/health", "/ready", "/metrics", "/status", "/v1/models")
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -61,6 +62,7 @@ def _backend_url(url: str) -> str:
         or parts.query
         or parts.fragment
         or not re.fullmatch(r"[!-~]+", url)
+        or not re.fullmatch(r"([^.]{1,63}\.)*[^.]{1,63}\.?", parts.hostname)
     ):
         raise ValueError("should be a URL such as http://127.0.0.1:8000")
     return f"{parts.scheme}://{parts.netloc.lower()}{parts.path.rstrip('/').removesuffix('/v1')}"
@@ -93,6 +95,18 @@ class Backend(Section):
     @classmethod
     def _from_url(cls, value: Any) -> Any:
         return {"url": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        if self.api_key_env and self.api_key_file:
+            raise ValueError("should have api_key_env or api_key_file, not both")
+        if self.ca_file and not self.secure:
+            raise ValueError("has a ca_file, so its url should start with https://")
+        return self
+
+    @property
+    def secure(self) -> bool:
+        return self.url.removeprefix(DNS_PREFIX).startswith("https://")
 
 
 class Prediction(Section):
@@ -156,7 +170,7 @@ class Settings(Section):
     @field_validator("tail_guard", mode="before")
     @classmethod
     def _off(cls, value: Any) -> Any:
-        return None if value is False or _lower(value) == "off" else value
+        return None if value is False or _lower(value) in ("off", "false", "no") else value
 
     @field_validator("redis")
     @classmethod
@@ -179,6 +193,8 @@ class Settings(Section):
         for route in routes:
             if not re.fullmatch(r"/[\w./-]+", route, re.ASCII) or route in SCHEDULED_ROUTES:
                 raise ValueError(f"{route!r} should be an unscheduled path, such as /version")
+            if route in _OWN_PAGES:
+                raise ValueError(f"{route} is the gateway's own page")
         return routes
 
     @model_validator(mode="after")

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import re
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
@@ -68,7 +69,8 @@ def load_settings(args: argparse.Namespace, environ: Mapping[str, str]) -> Setti
     except ValidationError as error:
         raise UserError("\n".join(_explain(each, origins) for each in error.errors())) from None
     if not settings.backends:
-        raise UserError("no engine given: pass --backend URL, or list `backends` in --config")
+        place = file or "the file that --config names"
+        raise UserError(f"no engine given: pass --backend URL, or list `backends` in {place}")
     return settings
 
 
@@ -84,9 +86,9 @@ def _anchor_paths(values: Any, folder: Path) -> None:
             elif (
                 name.endswith("_file")
                 or (name == "request_log" and value != "-")
-                or (name == "tokenizer" and (folder / value).exists())
+                or (name == "tokenizer" and os.path.exists(folder / value))
             ):
-                values[name] = str(folder / Path(value).expanduser())
+                values[name] = str(folder / os.path.expanduser(value))
 
 
 def _keys(section: type[Section] = Settings) -> Iterator[Key]:

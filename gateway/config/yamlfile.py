@@ -18,13 +18,18 @@ _MERGE = "<<"
 def read_yaml(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
     """Scalars stay text, for the settings to read: YAML alone takes `1:30` as 90, `010` as 8."""
     lines: dict[Key, int] = {}
+    # Text pasted from a web page brings no-break spaces, which YAML does not take for spaces.
+    text = "\n".join(map(str.rstrip, read_text(path).replace("\xa0", " ").split("\n")))
     try:
-        root = yaml.compose(read_text(path), yaml.SafeLoader)
+        root = yaml.compose(text, yaml.SafeLoader)
         values = root and _plain(root, (), lines, count())
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         advice = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
         raise UserError(f"{path}, line {line}: {error.problem}{advice}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise UserError(f"{path}, line {line}: a control character; remove it") from None
     except (yaml.YAMLError, RecursionError):
         raise UserError(f"{path}: not a YAML file of settings") from None
     if not isinstance(values, dict | None):
@@ -37,7 +42,9 @@ def _plain(node: yaml.Node, key: Key, lines: dict[Key, int], seen: Iterator[int]
         raise RecursionError
     lines.setdefault(key, node.start_mark.line + 1)
     if isinstance(node, yaml.ScalarNode):
-        return None if node.tag.endswith(":null") else node.value.strip()
+        if "\0" in node.value:
+            raise yaml.MarkedYAMLError(problem="a value holds \\0", problem_mark=node.start_mark)
+        return None if node.tag.endswith(":null") else node.value.strip() or None
     if isinstance(node, yaml.SequenceNode):
         return [_plain(each, (*key, at), lines, seen) for at, each in enumerate(node.value)]
     values: dict[str, Any] = {}
@@ -48,6 +55,7 @@ def _plain(node: yaml.Node, key: Key, lines: dict[Key, int], seen: Iterator[int]
             raise yaml.MarkedYAMLError(problem=f"{name} is set twice", problem_mark=mark)
         lines[*key, name] = name_node.start_mark.line + 1
         values[name] = _plain(value, (*key, name), lines, seen)
-    if isinstance(values.get(_MERGE), dict):
-        values = values.pop(_MERGE) | values
+    merged = values.pop(_MERGE, [])
+    for each in merged if isinstance(merged, list) else [merged]:
+        values = (each if isinstance(each, dict) else {_MERGE: each}) | values
     return {name: value for name, value in values.items() if value is not None}

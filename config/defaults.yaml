@@ -1,0 +1,58 @@
+# Every key, at its default; only a backend's url has none. docs/configuration.md explains them.
+# An empty value means "not set". A relative path starts from this file's folder.
+
+backends:
+  - url: http://127.0.0.1:8000   # http, https, dns+http or dns+https.
+    kind: auto            # Or vllm, sglang, tgi, llamacpp, generic.
+    models: []            # Else those that the engine lists. "*" takes any name.
+    kv_budget:            # Tokens. Else the kv_budget below, else what the engine reports.
+    max_sequences:        # Else what the engine reports, else 1024.
+    max_prefill_tokens:   # Prompt tokens that may await their first token. Else 8192.
+    context_tokens:       # Else what the engine reports.
+    prefix_caching:       # Whether a shared prefix is held once. Else by the engine.
+    tokenizer:            # Else the tokenizer below.
+    api_key_env:          # The variable that holds this engine's key,
+    api_key_file:         # or the file that does.
+    ca_file:              # PEM. Else the system's authorities.
+
+host: 127.0.0.1
+port: 9000
+kv_budget:   # For each backend that sets none.
+tokenizer:   # A tokenizer.json, its folder or a Hugging Face name. Else the engine counts.
+
+policy: sorted-f       # Or sorted-g, sorted-f-amin, kv-time, mc-sf, total-size, fcfs.
+solver: local-swap     # Or exact, quantile-greedy, auto.
+prefill_weight: 0.013  # For sorted-g.
+tail_guard: 1.1        # Higher favours the mean over the tail; or off.
+
+priorities: [high, default, low]   # Highest first.
+default_priority: default
+api_keys_file:    # On each line a key, then optionally the highest class that it may use.
+extra_routes: []  # More paths to pass to an engine, outside the budget.
+request_log:      # A file, or "-" for standard output.
+
+predictor:
+  state_file:               # Keeps what was learned across restarts.
+  ignore_max_tokens: false  # For benchmarks that force lengths.
+
+limits:
+  max_body_bytes: 33554432       # 32 MiB.
+  max_backlog_requests: 20000    # For each model and class.
+  max_backlog_bytes: 1073741824  # 1 GiB, for each model and class.
+  max_wait_s: 1800
+  max_attempts: 3
+
+timeouts:
+  connect_s: 5
+  silence_s: 120        # Of an engine in the middle of an answer.
+  outage_s: 15          # How long requests wait while all of a model's engines are down.
+  client_s: 60          # Of a client that stops sending or reading.
+  drain_s: 300          # After SIGTERM.
+  probe_s: 3            # For a health check, a token count or a DNS look-up.
+  probe_interval_s: 1
+
+redis:   # A URL. Replicas then share each engine's budget.
+replicas:
+  namespace: default
+  expected: 2   # Until Redis has been reached, each replica takes 1/expected of a budget.
+  lease_s: 5
