@@ -50,7 +50,6 @@ class Backlog:
         self._guard = TailGuard(policy.tail_guard) if policy.tail_guard and guarded else None
         self._plan: Plan | None = None
         self._due: Plan | None = None
-        self._oldest: Job | None = None
         self._planned_step = 0.0
         self._arrivals_until_replan = 0.0
         self.step = self._now_s = 0.0
@@ -98,7 +97,7 @@ class Backlog:
         self._table.add(job, self._price(job))
         self._plan = None
         if self._guard:
-            self._guard.return_turn(job.number)
+            self._guard.return_turn(job)
 
     def remove(self, job: Job, lane: Lane | None = None) -> None:
         """`lane` says why it was admitted; without one it was cancelled."""
@@ -106,11 +105,11 @@ class Backlog:
         if self._plan:
             self._plan.appended.pop(job.number, None)
         if self._guard and lane is Lane.CHEAP:
-            self._guard.spend(job.cost_steps)
+            self._guard.spend(job)
         if self._guard and lane is Lane.OUT_OF_PATIENCE:
-            self._guard.take_turn(job.number, job.cost_steps, self.step, self._engines)
+            self._guard.take_turn(job, self.step, self._engines)
         if not self.jobs:
-            self._plan = self._due = self._oldest = None
+            self._plan = self._due = None
 
     def record_answer(self, job: Job, output_tokens: int) -> list[Job]:
         """Count finished work, and return some waiting jobs that are owed a fresh forecast."""
@@ -139,11 +138,10 @@ class Backlog:
         return Claim(job.priority, lane, rank), job
 
     def _guarded(self, guard: TailGuard, best: Job, skipped: Container[Job]) -> tuple[Lane, Job]:
-        oldest = self._oldest
-        waits = oldest and oldest.number in self.jobs and oldest not in skipped
-        if oldest and waits and guard.out_of_patience(oldest.arrival_step, self.step):
+        oldest = self._table.oldest()
+        if guard.out_of_patience(oldest, self.step) and oldest not in skipped:
             return Lane.OUT_OF_PATIENCE, oldest
-        if guard.affords(best.cost_steps):
+        if guard.affords(best):
             return Lane.CHEAP, best
         if self._due and not self._due.first():
             self._review_deadlines()
@@ -171,7 +169,6 @@ class Backlog:
             self._table.compact()
             due = self._guard.count_due(self._table, self._now_s, self.cost_s, self.step_s)
             self._due = self._order(due) if due else None
-            self._oldest = self._table.oldest()
 
     def _order(self, among: int | None) -> Plan:
         numbers, size, weight = self._table.best(self._policy.window, among)

@@ -45,7 +45,7 @@ class Table:
         self._columns[_PASSED, row] += job.cost_steps * served
 
     def compact(self) -> None:
-        """Drop finished rows. The accessors below need this first."""
+        """Drop finished rows. The columns and `best` need this first."""
         if self._rows == len(self.jobs):
             return
         columns = self._columns[:, : self._rows]
@@ -78,7 +78,10 @@ class Table:
         return self._columns[:, rows][[_NUMBER, _SIZE, _WEIGHT]]
 
     def oldest(self) -> Job:
-        return self.jobs[int(self._columns[_NUMBER, 0])]
+        row = 0
+        while not self._columns[_WAITING, row]:
+            row += 1
+        return self.jobs[int(self._columns[_NUMBER, row])]
 
     def in_turn(self, count: int) -> list[Job]:
         """The next few jobs of an endless round."""

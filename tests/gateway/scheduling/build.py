@@ -1,0 +1,44 @@
+"""Small schedulers on a fake clock, on which a step takes one second."""
+
+from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Job, Prefix
+from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.pace import Pace
+from gateway.scheduling.policy import Policy
+from gateway.scheduling.scheduler import Scheduler
+
+UNCERTAIN = Forecast(20, 100, 500, 200, 120_000)
+
+
+def job(prompt_tokens, output=10, model="m", **fields):
+    forecast = output if isinstance(output, Forecast) else Forecast.exact(output)
+    return Job(model, prompt_tokens, forecast, **fields)
+
+
+def prefix(*keys, block_tokens=100):
+    return Prefix(keys, [block_tokens * (index + 1) for index in range(len(keys))])
+
+
+def ledger(kv_tokens=1000, optimistic=False, **capacity):
+    made = Ledger("engine", Capacity(kv_tokens, **capacity), optimistic, Pace(fixed_step_s=1))
+    made.advance(0)
+    return made
+
+
+def holding(*jobs, **capacity):
+    made = ledger(**capacity)
+    for each in jobs:
+        made.hold(each, 0)
+    return made
+
+
+def scheduler(*ledgers, **policy):
+    made = Scheduler(Policy(**policy))
+    made.set_ledgers({"m": ledgers})
+    return made
+
+
+def admit(made, jobs=(), now_s=0):
+    for each in jobs:
+        made.submit(each, now_s)
+    return made.admit(now_s)

@@ -1,0 +1,128 @@
+from collections import Counter
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from gateway.scheduling.correction import Report
+from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
+from gateway.scheduling.scheduler import Scheduler
+from tests.gateway.scheduling.build import UNCERTAIN, job, prefix
+
+capacities = st.builds(
+    Capacity,
+    kv_tokens=st.integers(100, 2000),
+    block_tokens=st.sampled_from([1, 16]),
+    max_sequences=st.integers(1, 20),
+    prefix_caching=st.booleans(),
+    up_front_tokens=st.sampled_from([0, 0, 64]),
+    hard=st.booleans(),
+)
+jobs = st.builds(
+    job,
+    st.integers(300, 1500),
+    st.sampled_from([UNCERTAIN, Forecast.exact(1), Forecast.exact(40)]),
+    model=st.sampled_from(["a", "b"]),
+    sequences=st.integers(1, 3),
+    priority=st.integers(0, 1),
+    streamed=st.booleans(),
+    prefix=st.sampled_from([prefix(), prefix(1), prefix(1, 2, 3), prefix(1, 4, block_tokens=90)]),
+)
+engines = st.integers(0, 2)
+
+
+class Fleet(RuleBasedStateMachine):
+    @initialize(name=st.sampled_from(POLICIES), solver=st.sampled_from(SOLVERS))
+    def start(self, name, solver):
+        policy = Policy(name, solver, window=5)
+        self.scheduler = Scheduler(policy)
+        self.ledgers = [Ledger(str(i), Capacity(1000), policy.optimistic) for i in range(3)]
+        self.now_s, self.live, self.submitted, self.endings = 0.0, [], [], Counter()
+        self.reload(0, Capacity(1000), serves_b=True)
+
+    @rule(new=st.lists(jobs, min_size=1, max_size=6), at_once=st.booleans())
+    def arrive(self, new, at_once):
+        for each in new:
+            self.scheduler.submit(each, self.now_s, at_once)
+        self.live += new
+        self.submitted += new
+
+    @rule(seconds=st.sampled_from([0, 0.01, 1, 500]))
+    def tick(self, seconds):
+        self.now_s += seconds
+        waiting = [each for each in self.live if not each.ledger]
+        for each in self.scheduler.admit(self.now_s):
+            waiting.remove(each)  # Raises if it was admitted twice, or after its end.
+            assert each.ledger.open
+        for ledger in self.ledgers:
+            assert not any(each.seen for each in self.scheduler.evictions(ledger, self.now_s, 2))
+
+    @precondition(lambda self: self.live)
+    @rule(data=st.data(), tokens=st.integers(1, 5000))
+    def produce_more_than_predicted(self, data, tokens):
+        each = data.draw(st.sampled_from(self.live))
+        if each.ledger and each.streamed:
+            each.produced += tokens
+            each.seen = True
+
+    @precondition(lambda self: self.live)
+    @rule(data=st.data(), tokens=st.none() | st.integers(1, 5000))
+    def hang_up_or_finish(self, data, tokens):
+        each = data.draw(st.sampled_from(self.live))
+        self.end(each, tokens if each.ledger else None)
+
+    @rule(index=engines)
+    def engine_fails_or_returns(self, index):
+        ledger = self.ledgers[index]
+        ledger.open = not ledger.open
+        for each in list(ledger.jobs):
+            if each.seen:
+                self.end(each)
+            else:
+                each.failed_on = ledger
+                self.scheduler.requeue(each, self.now_s)
+
+    @rule(index=engines, capacity=capacities, serves_b=st.booleans())
+    def reload(self, index, capacity, serves_b):
+        self.ledgers[index].capacity = capacity
+        self.scheduler.set_ledgers(
+            {"a": self.ledgers[:2]} | {"b": self.ledgers[1:]} if serves_b else {"a": self.ledgers}
+        )
+
+    @rule(index=engines, running=st.integers(0, 9), used=st.integers(0, 2000))
+    def metrics(self, index, running, used):
+        self.ledgers[index].observe(Report(running, running % 2, used, 2000), self.now_s)
+
+    @invariant()
+    def every_live_job_is_in_one_place(self):
+        queued = [j for each in self.scheduler.backlogs.values() for j in each.jobs.values()]
+        held = [j for ledger in self.ledgers for j in ledger.jobs]
+        assert Counter(queued + held) == Counter(self.live)
+        assert self.scheduler.waiting == len(queued)
+
+    def end(self, each, tokens=None):
+        self.scheduler.finish(each, self.now_s, tokens)
+        self.live.remove(each)
+        self.endings[each] += 1
+
+    def teardown(self):
+        if not hasattr(self, "scheduler"):
+            return
+        self.reload(0, Capacity(1000), serves_b=True)
+        for ledger in self.ledgers:
+            ledger.open = True
+        while self.live:
+            self.tick(1)
+            running = [each for each in self.live if each.ledger]
+            assert running, "idle engines, and yet jobs wait"
+            for each in running:
+                self.end(each, 10)
+        assert self.endings == Counter(self.submitted)
+        for ledger in self.ledgers:
+            assert (ledger.used_tokens, ledger.sequences, ledger.prefixes.held) == (0, 0, {})
+
+
+TestEveryJobEndsOnceAndEveryLedgerReturnsToZero = Fleet.TestCase
+Fleet.TestCase.settings = settings(max_examples=150, stateful_step_count=40)

@@ -1,0 +1,171 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import gateway.scheduling
+from gateway.scheduling.backlog import Claim, Lane
+from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
+from gateway.scheduling.scheduler import Scheduler
+from tests.gateway.scheduling.build import admit, holding, job, ledger, prefix, scheduler
+
+
+def test_the_core_imports_no_io_and_no_clock():
+    allowed = {"__future__", "collections", "dataclasses", "enum", "functools", "itertools"}
+    allowed |= {"math", "numpy", "statistics", "typing"}
+    for path in Path(gateway.scheduling.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
+            names += [node.module] if isinstance(node, ast.ImportFrom) else []
+            for name in names:
+                assert name.startswith("gateway.scheduling") or name.split(".")[0] in allowed
+
+
+def test_with_room_and_no_backlog_a_job_goes_at_once():
+    made, (first, second, third) = scheduler(ledger()), (job(600), job(600), job(5))
+    for each in (first, second, third):
+        made.submit(each, 0, at_once=True)
+    assert [bool(each.ledger) for each in (first, second, third)] == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("fcfs", "abcd"), ("mc-sf", "bacd"), ("total-size", "cdab"), ("kv-time", "cbda")],
+)
+def test_each_keyed_policy_has_its_order(name, expected):
+    jobs = dict(zip("abcd", (job(300, 20), job(400, 2), job(5, 30), job(5, 70)), strict=True))
+    made = scheduler(ledger(), name=name, as_printed=True, tail_guard=None)
+    assert admit(made, jobs.values()) == [jobs[key] for key in expected]
+
+
+def test_sorted_g_puts_weight_on_the_prompt():
+    def first(alpha):
+        jobs = job(300, 2), job(5, 30)
+        return jobs.index(
+            admit(scheduler(ledger(), name="sorted-g", prefill_weight=alpha), jobs)[0]
+        )
+
+    assert (first(0), first(1)) == (0, 1)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("name", [each for each in POLICIES if each != "fcfs"])
+def test_a_backlog_of_documents_does_not_hide_a_short_question(name, solver):
+    question = job(10, 5)
+    jobs = [*(job(900, 50) for _ in range(700)), question]
+    assert admit(scheduler(ledger(), name=name, solver=solver), jobs)[0] is question
+
+
+def test_admission_stops_at_the_first_misfit():
+    jobs = job(600), job(600), job(5)
+    assert admit(scheduler(ledger(), name="fcfs"), jobs) == [jobs[0]]
+
+
+def test_an_arrival_is_appended_until_the_plan_is_ten_steps_old():
+    made, question = scheduler(ledger()), job(10)
+    admit(made, [job(600, 100) for _ in range(10)])
+    assert admit(made, [question], now_s=9) == []
+    assert admit(made, now_s=10) == [question]
+
+
+def test_arrivals_that_reach_half_of_the_backlog_bring_the_replan_forward():
+    made = scheduler(ledger())
+    admit(made, [job(600, 100) for _ in range(10)])
+    assert admit(made, [job(10) for _ in range(4)], now_s=1) == []
+    assert len(admit(made, [job(10)], now_s=1)) == 5
+
+
+def test_a_job_that_is_put_back_keeps_its_place():
+    made, jobs = scheduler(ledger(), name="fcfs"), [job(600) for _ in range(200)]
+    admit(made, jobs[:3])
+    admit(made, jobs[3:], now_s=20)
+    made.requeue(jobs[0], 21)
+    assert admit(made, now_s=21) == [jobs[0]]
+
+
+def test_a_cancelled_job_is_never_admitted():
+    made, jobs = scheduler(ledger()), [job(600) for _ in range(3)]
+    admit(made, jobs)
+    made.finish(jobs[1], 1)
+    made.finish(jobs[0], 1, output_tokens=10)
+    assert (admit(made, now_s=1), made.waiting) == ([jobs[2]], 0)
+
+
+def test_waiting_jobs_get_new_forecasts_as_answers_come():
+    made, running = scheduler(ledger()), job(900)
+    admit(made, [running])
+    seems_short = job(600, 5, reforecast=lambda: learned)
+    learned, other = seems_short.forecast, job(600, 50)
+    admit(made, [seems_short, other])
+    learned = Forecast.exact(300)
+    made.finish(running, 10, output_tokens=10)
+    assert admit(made, now_s=10) == [other]
+
+
+def test_a_higher_class_goes_first_and_keeps_the_engine_for_itself():
+    made, running = scheduler(ledger()), job(600)
+    admit(made, [running])
+    urgent, small = job(600, priority=0), job(5, priority=1)
+    assert admit(made, [small, urgent]) == []
+    made.finish(running, 1)
+    assert admit(made, now_s=1) == [urgent, small]
+
+
+def test_a_full_model_does_not_block_another():
+    made, other = Scheduler(Policy()), job(900, model="other")
+    made.set_ledgers({"m": [holding(job(900))], "other": [ledger()]})
+    assert admit(made, [job(200), other]) == [other]
+
+
+def test_models_on_one_engine_share_its_budget_by_rank():
+    made, engine, small = Scheduler(Policy()), ledger(), job(500, model="adapter")
+    made.set_ledgers({"m": [engine], "adapter": [engine]})
+    assert admit(made, [job(900), small]) == [small]
+
+
+def test_load_spreads_by_each_engines_size():
+    small, large = ledger(1000), ledger(3000)
+    admit(scheduler(small, large), [job(90) for _ in range(20)])
+    assert (len(small.jobs), len(large.jobs)) == (5, 15)
+
+
+def test_a_job_waits_for_the_engine_that_is_large_enough_while_the_others_work_on():
+    small, large = ledger(1000), holding(job(2500), kv_tokens=3000)
+    big, little = job(2000), job(10)
+    assert admit(scheduler(small, large, name="fcfs"), [big, little]) == [little]
+    assert little.ledger is small
+
+
+def test_a_prefix_draws_jobs_to_its_engine_without_piling_them_on():
+    warm, cold = (ledger(10_000, prefix_caching=True) for _ in range(2))
+    made, jobs = scheduler(warm, cold), [job(300, prefix=prefix(1, 2)) for _ in range(30)]
+    admit(made, jobs[:3])
+    assert (len(warm.jobs), len(cold.jobs)) == (3, 0)
+    admit(made, jobs[3:])
+    assert len(warm.jobs) == pytest.approx(15, abs=1)
+
+
+def test_a_retry_avoids_the_engine_that_failed_unless_it_is_the_only_one():
+    failed, busy = ledger(), holding(job(500))
+    assert admit(scheduler(failed, busy), [job(10, failed_on=failed)])[0].ledger is busy
+    assert admit(scheduler(failed), [job(10, failed_on=failed)])[0].ledger is failed
+
+
+def test_a_better_job_on_another_replica_goes_first_but_an_equal_one_does_not():
+    made, ours = scheduler(ledger(), tail_guard=None), job(500, 100)
+    made.rival_claims = {"m": Claim(0, Lane.PLANNED, 1.0)}
+    assert admit(made, [ours]) == []
+    made.rival_claims = dict(made.claims)
+    assert admit(made) == [ours]
+
+
+def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
+    engine = ledger(700, optimistic=True)
+    made = scheduler(engine, name="sorted-f-amin")
+    seen, smallest, larger = job(200, 1), job(200, 20), job(200, 60)
+    admit(made, [seen, smallest, larger])
+    seen.seen, seen.produced, smallest.produced, larger.produced = True, 30, 40, 40
+    assert made.evictions(engine, 40, limit=0) == []
+    assert made.evictions(engine, 40, limit=1) == [smallest]
+    assert (smallest.least_output, made.waiting) == (40, 1)

@@ -1,0 +1,148 @@
+import asyncio
+import signal
+
+from loadgen import processes
+from tests.support.engine import Call
+from tests.support.gateway import Client, sized
+from tests.support.waiting import until
+
+LEASE = {"lease_s": 2}
+
+
+def shared(gateway):
+    return gateway.service.dispatcher.shared
+
+
+async def replicas(rig, redis, engine, count=2):
+    made = [await rig.gateway(engine, redis=redis.url, replicas=LEASE) for _ in range(count)]
+    await until(
+        lambda: all(shared(each).replicas == count and shared(each)._entries for each in made)
+    )
+    return made
+
+
+def documents(gateways, count, first=0):
+    """Ten of these fill the engine."""
+    return [
+        gateways[index % len(gateways)].post(sized(990, tag=index, stream=True))
+        for index in range(first, first + count)
+    ]
+
+
+def start(call):
+    call.tokens(1)
+
+
+async def all_succeed(engine, tasks):
+    engine.release()
+    assert {answer.status for answer in await asyncio.gather(*tasks)} == {200}
+
+
+async def test_replicas_together_send_one_budget(redis, rig):
+    open_at_arrival = []
+    engine = await rig.engine(lambda call: (open_at_arrival.append(len(engine.open)), start(call)))
+    gateways = await replicas(rig, redis, engine, count=3)
+    tasks = documents(gateways, 45)
+    for finished in range(35):
+        await until(lambda: len(engine.calls) >= 10 + finished)  # noqa: B023
+        engine.open[0].finish()
+    await until(lambda: len(engine.calls) == 45)
+    assert max(open_at_arrival) == 10
+    await all_succeed(engine, tasks)
+
+
+async def test_one_busy_replica_may_use_the_whole_engine(redis, rig):
+    engine = await rig.engine(start)
+    busy, _ = await replicas(rig, redis, engine)
+    tasks = documents([busy], 12)
+    await until(lambda: (len(engine.open), busy.waiting) == (10, 2))
+    await all_succeed(engine, tasks)
+
+
+async def test_a_short_request_is_not_stuck_behind_another_replicas_long_ones(redis, rig):
+    engine = await rig.engine(start)
+    busy, other = await replicas(rig, redis, engine)
+    tasks = documents([busy], 30)
+    await until(lambda: (len(engine.open), busy.waiting) == (10, 20))
+    tasks.append(await other.enqueue(sized(100, tag="short", stream=True)))
+    await until(lambda: busy.service.dispatcher.scheduler.rival_claims)
+    engine.open[0].finish()
+    await until(lambda: len(engine.calls) > 10)
+    assert b"short" in engine.calls[10].body
+    await all_succeed(engine, tasks)
+
+
+async def test_a_silent_request_keeps_its_lease_and_no_text_is_stored(redis, rig):
+    engine = await rig.engine()
+    first, second = await replicas(rig, redis, engine)
+    tasks = [first.post(sized(9000, tag="secret"))]
+    await engine.next_call()
+    tasks.append(await second.enqueue(sized(9000)))
+    began_us = redis.client.time()[0] * 10**6
+
+    def renewed_s():
+        newest = redis.client.zrange("sortedf:v1:{default}:written", -1, -1, withscores=True)
+        return (newest[0][1] - began_us) / 10**6
+
+    await until(lambda: renewed_s() > LEASE["lease_s"] + 1.5)
+    assert len(engine.calls) == 1
+    assert b"secret" not in b"".join(redis.client.hvals("sortedf:v1:{default}:entries"))
+    await all_succeed(engine, tasks)
+
+
+async def test_a_killed_replicas_capacity_returns(redis, rig):
+    engine = await rig.engine()
+    survivor = await rig.gateway(engine, redis=redis.url, replicas=LEASE)
+    starting = processes.gateway(
+        engine.url, "--redis", redis.url, env={"SORTEDF_REPLICAS_LEASE_S": "2"}
+    )
+    doomed = await asyncio.to_thread(starting.__enter__)
+    rig.callback(starting.__exit__, None, None, None)
+    client = Client(doomed.url)
+    rig.push_async_callback(client.close)
+    lost = client.post(sized(9000))
+    await engine.next_call()
+    waiting = await survivor.enqueue(sized(9000, tag="b"))
+    doomed.process.kill()
+    await asyncio.gather(lost, return_exceptions=True)
+    (await engine.next_call()).finish()
+    assert (await waiting).status == 200
+
+
+async def test_without_redis_each_takes_its_share_and_afterwards_they_share_again(
+    redis, rig, caplog
+):
+    engine = await rig.engine(start)
+    gateways = first, second = await replicas(rig, redis, engine)
+    redis.close()
+    await until(lambda: not any(shared(each).up for each in gateways))
+    tasks = documents([first], 12)
+    await until(lambda: (len(engine.open), first.waiting) == (5, 7))
+    assert await first.metric("redis_up") == 0
+    assert "Redis is down" in caplog.text
+    redis.start()
+    await until(lambda: (len(engine.open), first.waiting) == (10, 2))
+    await until(lambda: second.view_of(engine).ledger.used_tokens > 9000)
+    assert await first.metric("redis_up") == 1
+    await all_succeed(engine, tasks)
+
+
+async def test_a_redis_that_hangs_fails_no_request(redis, rig):
+    engine = await rig.engine(Call.finish)
+    gateways = await replicas(rig, redis, engine)
+    redis.process.send_signal(signal.SIGSTOP)
+    try:
+        await all_succeed(engine, documents(gateways, 20))
+    finally:
+        redis.process.send_signal(signal.SIGCONT)
+    await until(lambda: all(shared(each).up for each in gateways))
+
+
+async def test_a_gateway_starts_while_redis_is_down(redis, rig):
+    redis.close()
+    engine = await rig.engine(start)
+    gateway = await rig.gateway(engine, redis=redis.url, replicas={"expected": 5})
+    await until(lambda: not shared(gateway).up)
+    tasks = documents([gateway], 4)
+    await until(lambda: (len(engine.open), gateway.waiting) == (2, 2))
+    await all_succeed(engine, tasks)

@@ -1,0 +1,91 @@
+"""What the default gateway promises, in virtual time and with lengths hidden."""
+
+from dataclasses import replace
+
+import pytest
+
+from gateway.scheduling.guard import PATIENCE_STEPS
+from gateway.scheduling.policy import Policy
+from loadgen.engine.model import EngineSpec
+from loadgen.engine.timing import UNIT_STEPS
+from loadgen.request import Request
+from loadgen.results import summarize
+from loadgen.simulator.arms import Setup
+from loadgen.simulator.gated import Gateway
+from loadgen.simulator.run import BARE, LEAST_CONNECTIONS, simulate
+from loadgen.traces import read_trace
+from loadgen.workload.arrivals import at_rate, with_arrivals
+from loadgen.workload.mix import paper_mix
+
+DEFAULT = Setup(EngineSpec(), Policy())
+
+
+def ratios(requests, setup=DEFAULT, baseline=BARE):
+    ours, theirs = (summarize(setup.run(arm, requests)) for arm in ("sorted-f", baseline))
+    assert ours["completed"] == len(requests)
+    found = {key: ours["latency"][key] / theirs["latency"][key] for key in ("mean", "p99")}
+    return found | {"drain": ours["drain_s"] / theirs["drain_s"]}
+
+
+def test_a_cold_burst_has_a_third_of_the_mean_and_drains_as_fast():
+    found = ratios(paper_mix(500, seed=0))
+    assert found["mean"] < 1 / 3
+    assert found["drain"] < 1.1
+
+
+def test_unstreamed_answers_gain_too():
+    requests = paper_mix(500, seed=0)
+    ours = summarize(simulate(requests, DEFAULT.spec, Gateway(Policy(), streamed=False)))
+    theirs = summarize(DEFAULT.run(BARE, requests))
+    assert ours["latency"]["mean"] < theirs["latency"]["mean"] / 3
+    assert ours["drain_s"] < 1.1 * theirs["drain_s"]
+
+
+def test_the_guard_keeps_the_tail_and_most_of_the_gain(data_dir):
+    rows = read_trace(data_dir / "traces" / "AzureLLMInferenceTrace_code.csv").requests
+    requests = at_rate(rows[:1500], 1.3)
+    guarded = ratios(requests)
+    assert (
+        guarded["p99"]
+        < 1.15
+        < 1.5
+        < ratios(requests, replace(DEFAULT, policy=Policy(tail_guard=None)))["p99"]
+    )
+    assert guarded["mean"] < 1 / 1.5
+
+
+def test_a_large_prompt_is_answered_amid_an_endless_flood_of_short_ones():
+    spec, large_at = EngineSpec(2000, step_time=UNIT_STEPS), 100
+    # Over twice what the cache can serve, for longer than the large one may wait.
+    flood = [Request(index * 0.4, 20 + index % 9, 40) for index in range(10_000)]
+    large = Request(large_at, 1800, 40)
+    requests = sorted([*flood, large], key=lambda each: each.arrival_s)
+    record = Setup(spec, Policy()).run("sorted-f", requests).records[requests.index(large)]
+    assert (
+        record.queue_s < PATIENCE_STEPS + 2 * 250 * 1.3 + 40
+    )  # At most 250 older jobs, of cost 1.3.
+    assert record.finished_s < flood[-1].arrival_s
+
+
+@pytest.mark.parametrize(
+    "requests",
+    [with_arrivals(paper_mix(300, seed=0), 0.65, seed=0), [Request(0, 500, 200)] * 300],
+    ids=["half capacity", "equal sizes"],
+)
+def test_with_nothing_to_gain_nothing_is_lost(requests):
+    assert max(ratios(requests).values()) < 1.05
+
+
+def test_a_long_shared_system_prompt_does_not_idle_the_engine():
+    requests = [
+        Request(0, 3000 + each.prompt_tokens, each.output_tokens, tuple(range(15)), 200)
+        for each in paper_mix(300, seed=0, long_share=0)
+    ]
+    assert ratios(requests)["drain"] < 1.15
+
+
+def test_four_engines_do_better_than_behind_least_connections():
+    requests = with_arrivals(paper_mix(1200, seed=0), 7.5, seed=0)
+    found = ratios(requests, replace(DEFAULT, engines=4), LEAST_CONNECTIONS)
+    assert found["mean"] < 0.7
+    assert found["p99"] < 1.15
