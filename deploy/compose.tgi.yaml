@@ -2,12 +2,19 @@
 services:
   engine:
     image: "${TGI_IMAGE:?set it to the image that TGI's README names}"
-    pull_policy: missing
+    pull_policy: if_not_present
     command: ["--model-id=${MODEL:-Qwen/Qwen2.5-1.5B-Instruct}", --port=8000]
     environment: [HF_TOKEN]
     shm_size: 1g
-    gpus: all
+    deploy:
+      resources:
+        reservations:
+          devices: [{driver: nvidia, count: 1, capabilities: [gpu]}]
     volumes: ["models:/data"]
+
+  gateway:
+    environment:
+      SORTEDF_KV_BUDGET: "${KV_BUDGET:-}" # For a TGI that does not report it.
 
   load:
     command: [sortedf-load, run, "--url=http://gateway:9000", --rate=8, --requests=5000]

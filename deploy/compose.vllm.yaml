@@ -2,11 +2,14 @@
 services:
   engine:
     image: vllm/vllm-openai:v0.32.0
-    pull_policy: missing
+    pull_policy: if_not_present
     command: ["${MODEL:-Qwen/Qwen2.5-1.5B-Instruct}", --port=8000]
     environment: [HF_TOKEN]
     ipc: host
-    gpus: all
+    deploy:
+      resources:
+        reservations:
+          devices: [{driver: nvidia, count: 1, capabilities: [gpu]}]
     volumes: ["models:/root/.cache/huggingface"]
 
   # Only the simulated engine understands --hide-lengths.
