@@ -13,7 +13,7 @@ import numpy as np
 from gateway.scheduling.job import Job
 from gateway.scheduling.table import Table
 
-PATIENCE_STEPS = 3000
+PATIENCE_STEPS = 4000
 PATIENCE_SHARE = 0.5
 _UNUSED_TURN_STEPS = 1000  # Room comes in waves, so turns that found none are kept this long.
 _LEAST_DEADLINE_STEPS = 100

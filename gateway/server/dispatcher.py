@@ -7,6 +7,7 @@ from time import perf_counter
 from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
 from gateway.config.settings import Settings
+from gateway.estimation.prompt import SCHEDULED_ROUTES
 from gateway.metrics import Metrics
 from gateway.scheduling.job import Job
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
@@ -17,6 +18,7 @@ from gateway.sharing.budget import SharedBudget
 # about once a step.
 _SHORTEST_TICK_S = 0.005
 _LONGEST_TICK_S = 0.05
+_OUTAGE_CHECK_S = 0.25
 
 
 class Dispatcher:
@@ -30,7 +32,8 @@ class Dispatcher:
         self._loop = asyncio.get_running_loop()
         self._granted: dict[Job, Callable[[], None] | None] = {}  # With what to call on eviction.
         self._waiters: dict[Job, asyncio.Future[Refusal | None]] = {}
-        self._down_since_s: dict[str, float] = {}
+        self._down_since_s: dict[tuple[str, str], float] = {}  # By model and route.
+        self._next_outage_check_s = 0.0
         self._poked = asyncio.Event()
         fleet.on_change = self._follow_fleet
 
@@ -111,15 +114,25 @@ class Dispatcher:
         return self.shared.renew_s if self.shared else None
 
     def _end_outages(self) -> None:
-        """Answer the backlog of a model whose engines have all been down for too long."""
-        for (model, _), backlog in self.scheduler.backlogs.items():
-            down_s = self._loop.time() - self._down_since_s.get(model, self._loop.time())
-            if backlog.jobs and down_s > self.settings.timeouts.outage_s:
-                engines = self._fleet.by_model.get(model, ())
-                # With DNS, engines may be scaling up from zero. One that has work may be slow.
-                if not self._fleet.discovers and not any(each.ledger.jobs for each in engines):
-                    for job in backlog.jobs.values():
-                        self.refuse(job, no_engine())
+        """Answer those that wait for engines which have all been down for too long."""
+        now_s, limit_s = self._loop.time(), self.settings.timeouts.outage_s
+        if self._fleet.discovers or now_s < self._next_outage_check_s:
+            return  # With DNS, engines may be scaling up from zero.
+        self._next_outage_check_s = now_s + _OUTAGE_CHECK_S
+        lost = {
+            (model, route)
+            for (model, route), since_s in self._down_since_s.items()
+            # An engine that still has work may only be slow.
+            if now_s - since_s > limit_s
+            and not any(each.ledger.jobs for each in self._engines_for(model, route))
+        }
+        for job in list(self._waiters) if lost else ():
+            if (job.model, job.route) in lost:
+                self.refuse(job, no_engine())
+
+    def _engines_for(self, model: str, route: str) -> list[Engine]:
+        engines = self._fleet.by_model.get(model, ())
+        return [each for each in engines if route not in each.kind.refused_routes]
 
     def _follow_fleet(self) -> None:
         by_model, now_s = self._fleet.by_model, self._loop.time()
@@ -127,9 +140,10 @@ class Dispatcher:
             {model: [each.ledger for each in engines] for model, engines in by_model.items()}
         )
         self._down_since_s = {
-            model: self._down_since_s.get(model, now_s)
+            (model, route): self._down_since_s.get((model, route), now_s)
             for model in {*by_model, *(model for model, _ in self.scheduler.backlogs)}
-            if not any(engine.serving for engine in by_model.get(model, ()))
+            for route in SCHEDULED_ROUTES
+            if not any(each.serving for each in self._engines_for(model, route))
         }
         self.fleet_changed.set()
         self.fleet_changed.clear()

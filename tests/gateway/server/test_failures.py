@@ -196,6 +196,14 @@ async def test_a_long_outage_is_answered(rig, ever_up):
     assert (answer.status, answer.code, answer.headers["retry-after"]) == (503, "no_engine", "1")
 
 
+async def test_an_outage_of_the_only_engine_that_has_a_route_is_answered(rig):
+    vllm, tgi = await rig.engine(), await rig.engine(Call.finish, kind="tgi")
+    gateway = await rig.gateway([vllm, tgi], kv_budget=9000, timeouts={"outage_s": 0.1})
+    vllm.kill()
+    assert (await gateway.post({"input": "Hi"}, "/v1/responses")).code == "no_engine"
+    assert (await gateway.post(chat())).status == 200
+
+
 async def test_a_killed_engine_loses_only_the_streams_it_had_begun_and_is_used_again(rig):
     doomed, other = [await rig.engine(kv_tokens=410) for _ in range(2)]
     gateway = await rig.gateway([doomed, other])

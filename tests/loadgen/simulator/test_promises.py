@@ -57,7 +57,7 @@ def test_the_guard_keeps_the_tail_and_most_of_the_gain(data_dir):
 def test_a_large_prompt_is_answered_amid_an_endless_flood_of_short_ones():
     spec, large_at = EngineSpec(2000, step_time=UNIT_STEPS), 100
     # Over twice what the cache can serve, for longer than the large one may wait.
-    flood = [Request(index * 0.4, 20 + index % 9, 40) for index in range(10_000)]
+    flood = [Request(index * 0.4, 20 + index % 9, 40) for index in range(12_000)]
     large = Request(large_at, 1800, 40)
     requests = sorted([*flood, large], key=lambda each: each.arrival_s)
     record = Setup(spec, Policy()).run("sorted-f", requests).records[requests.index(large)]

@@ -1,0 +1,155 @@
+"""The gateway's own cost, beside vllm-router, nginx and a direct connection, in one run."""
+
+import argparse
+import asyncio
+import gc
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import psutil
+import uvloop
+
+from benchmarks.common import print_table
+from benchmarks.lean.client import body, closed_loop, lean_engine, post
+from gateway.backends.wire import Pool
+from gateway.openfiles import raise_limit
+from loadgen import processes
+from loadgen.processes import Server
+
+_ROUNDS = 3
+_NGINX = """daemon off; worker_processes 1; pid {folder}/pid; error_log {folder}/log;
+events {{ worker_connections 4096; }}
+http {{ access_log off; client_max_body_size 64m; keepalive_requests 1000000;
+  client_body_buffer_size 32m; client_body_temp_path {folder}; proxy_temp_path {folder};
+  fastcgi_temp_path {folder}; uwsgi_temp_path {folder}; scgi_temp_path {folder};
+  upstream engine {{ server 127.0.0.1:{engine}; keepalive 256; keepalive_requests 1000000; }}
+  server {{ listen 127.0.0.1:{port}; location / {{ proxy_pass http://engine;
+    proxy_http_version 1.1; proxy_set_header Connection ""; proxy_buffering off; }} }} }}
+"""
+
+
+def proxies(
+    engine: Server, router: str | None, folder: Path
+) -> Iterator[tuple[str, AbstractContextManager[Server]]]:
+    yield "sortedf", processes.gateway(engine.url)
+    if router:
+        flags = ["--host", "127.0.0.1", "--port", "{port}", "--worker-urls", engine.url]
+        flags += ["--prometheus-host", "127.0.0.1", "--prometheus-port", str(processes.free_port())]
+        flags += ["--policy", "round_robin", "--log-level", "error"]
+        yield "vllm-router", processes.server([router, *flags])
+    if nginx := shutil.which("nginx"):
+        port, config = processes.free_port(), folder / "nginx.conf"
+        config.write_text(_NGINX.format(folder=folder, engine=engine.port, port=port))
+        yield "nginx", processes.server([nginx, "-c", config], port=port)
+
+
+def cpu_s(server: Server) -> float:
+    """Of all its threads and child processes."""
+    root = psutil.Process(server.process.pid)
+    return sum(sum(each.cpu_times()[:4]) for each in (root, *root.children(recursive=True)))
+
+
+async def cpu_us(server: Server, count: int, concurrency: int, tokens: int) -> float:
+    pool, bodies = Pool(server.url, None), [body(tokens, tokens > 1) for _ in range(count)]
+
+    async def send(number: int) -> None:
+        answer = await post(pool, bodies[number])
+        assert answer.whole, (answer.status, answer.parts)
+
+    before_s = cpu_s(server)
+    await closed_loop(send, count, concurrency)
+    pool.close()
+    return (cpu_s(server) - before_s) / (count * tokens) * 1e6
+
+
+async def first_token_ms(server: Server) -> list[float]:
+    pool, times_ms = Pool(server.url, None), []
+    for _ in range(1000):
+        answer = await post(pool, body(1, True))
+        times_ms.append(1000 * (answer.times_s[0] - answer.sent_s))
+        await asyncio.sleep(0.002)
+    pool.close()
+    return np.percentile(times_ms, [50, 99]).tolist()
+
+
+async def longest_gap_ms(server: Server) -> float:
+    image = {"type": "image_url", "image_url": {"url": "data:image/png;base64," + "A" * 10**7}}
+    large = body(1, False, prompt_tokens=200_000), body(1, False, [image])
+    pool = Pool(server.url, None)
+    stream = asyncio.create_task(post(pool, body(250, True)))
+    while not stream.done():
+        for content in large:
+            await asyncio.sleep(0.1)
+            assert (await post(pool, content)).whole
+    pool.close()
+    return 1000 * float(np.diff(stream.result().times_s).max())
+
+
+async def measure(server: Server) -> list[float]:
+    gc.collect()
+    return [
+        await cpu_us(server, count=256, concurrency=128, tokens=250),
+        await cpu_us(server, count=8000, concurrency=64, tokens=1),
+        *await first_token_ms(server),
+        await longest_gap_ms(server),
+    ]
+
+
+async def queued_kb(count: int = 10_000) -> float:
+    with lean_engine(kv_tokens=400) as engine, processes.gateway(engine.url) as gateway:
+        pool, memory = Pool(gateway.url, None), psutil.Process(gateway.process.pid).memory_info
+        await post(pool, body(1, False))
+        before, bodies, tasks = memory().rss, [body(9999, True) for _ in range(count + 1)], []
+        for content in bodies:
+            tasks.append(asyncio.create_task(post(pool, content)))
+            await asyncio.sleep(0.001)
+        await asyncio.sleep(3)
+        grown = memory().rss - before - sum(map(len, bodies))
+        assert not any(task.done() for task in tasks)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    return grown / count / 1000
+
+
+async def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--router", default=shutil.which("vllm-router"), help="its command")
+    router = parser.parse_args().router
+    raise_limit()
+    gc.disable()
+    with ExitStack() as stack:
+        engine = stack.enter_context(lean_engine(kv_tokens=1_000_000))
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        servers = {
+            name: stack.enter_context(each) for name, each in proxies(engine, router, folder)
+        }
+        servers["direct"] = engine
+        for server in servers.values():
+            await cpu_us(server, count=500, concurrency=16, tokens=2)  # Warms it up.
+        rounds = [[await measure(each) for each in servers.values()] for _ in range(_ROUNDS)]
+    table = {
+        name: [median(values) for values in zip(*runs, strict=True)]
+        for name, runs in zip(servers, zip(*rounds, strict=True), strict=True)
+    }
+    direct, peer = table.pop("direct"), table.get("vllm-router")
+    rows = [
+        (
+            name,
+            *(f"{row[i]:.1f}" + (f" ({row[i] / peer[i]:.2f}x)" if peer else "") for i in (0, 1)),
+            *(row[i] - direct[i] for i in (2, 3, 4)),
+        )
+        for name, row in table.items()
+    ]
+    header = ("Proxy", "CPU us a token", "CPU us a request", "Added to first token: p50 ms")
+    print_table("Median of three rounds", (*header, "p99 ms", "Added to longest gap, ms"), rows)
+    print(f"\nA queued request takes {await queued_kb():.1f} KB beyond its body.")
+
+
+if __name__ == "__main__":
+    uvloop.run(main())
