@@ -54,8 +54,9 @@ def cpu_s(server: Server) -> float:
     return sum(sum(each.cpu_times()[:4]) for each in (root, *root.children(recursive=True)))
 
 
-async def cpu_us(server: Server, count: int, concurrency: int, tokens: int) -> float:
-    pool, bodies = Pool(server.url, None), [body(tokens, tokens > 1) for _ in range(count)]
+async def cpu_us(server: Server, count: int, concurrency: int, tokens: int, stream: bool) -> float:
+    """For each token. The engine ends an unstreamed answer after one, whatever its limit."""
+    pool, bodies = Pool(server.url, None), [body(tokens, stream) for _ in range(count)]
 
     async def send(number: int) -> None:
         answer = await post(pool, bodies[number])
@@ -64,15 +65,14 @@ async def cpu_us(server: Server, count: int, concurrency: int, tokens: int) -> f
     before_s = cpu_s(server)
     await closed_loop(send, count, concurrency)
     pool.close()
-    return (cpu_s(server) - before_s) / (count * tokens) * 1e6
+    return (cpu_s(server) - before_s) / (count * (tokens if stream else 1)) * 1e6
 
 
 async def first_token_ms(server: Server) -> list[float]:
     pool, times_ms = Pool(server.url, None), []
-    for _ in range(1000):
-        answer = await post(pool, body(1, True))
+    for _ in range(500):
+        answer = await post(pool, body(2, True))
         times_ms.append(1000 * (answer.times_s[0] - answer.sent_s))
-        await asyncio.sleep(0.002)
     pool.close()
     return np.percentile(times_ms, [50, 99]).tolist()
 
@@ -93,8 +93,9 @@ async def longest_gap_ms(server: Server) -> float:
 async def measure(server: Server) -> list[float]:
     gc.collect()
     return [
-        await cpu_us(server, count=256, concurrency=128, tokens=250),
-        await cpu_us(server, count=8000, concurrency=64, tokens=1),
+        await cpu_us(server, count=256, concurrency=128, tokens=250, stream=True),
+        await cpu_us(server, count=8000, concurrency=64, tokens=1, stream=False),
+        await cpu_us(server, count=8000, concurrency=64, tokens=500, stream=False),
         *await first_token_ms(server),
         await longest_gap_ms(server),
     ]
@@ -131,7 +132,7 @@ async def main() -> None:
         }
         servers["direct"] = engine
         for server in servers.values():
-            await cpu_us(server, count=500, concurrency=16, tokens=2)  # Warms it up.
+            await cpu_us(server, count=500, concurrency=16, tokens=2, stream=True)  # Warms it up.
         rounds = [[await measure(each) for each in servers.values()] for _ in range(_ROUNDS)]
     table = {
         name: [median(values) for values in zip(*runs, strict=True)]
@@ -141,12 +142,18 @@ async def main() -> None:
     rows = [
         (
             name,
-            *(f"{row[i]:.1f}" + (f" ({row[i] / peer[i]:.2f}x)" if peer else "") for i in (0, 1)),
-            *(row[i] - direct[i] for i in (2, 3, 4)),
+            *(f"{row[i]:.1f}" + (f" ({row[i] / peer[i]:.2f}x)" if peer else "") for i in (0, 1, 2)),
+            *(row[i] - direct[i] for i in (3, 4, 5)),
         )
         for name, row in table.items()
     ]
-    header = ("Proxy", "CPU us a token", "CPU us a request", "Added to first token: p50 ms")
+    header = (
+        "Proxy",
+        "CPU us a token",
+        "a request, max_tokens 1",
+        "max_tokens 500",
+        "Added to first token: p50 ms",
+    )
     print_table("Median of three rounds", (*header, "p99 ms", "Added to longest gap, ms"), rows)
     print(f"\nA queued request takes {await queued_kb():.1f} KB beyond its body.")
 

@@ -18,10 +18,10 @@ _OTHER_MODELS = "(other)"
 _NO_MODEL = "(none)"
 
 
-def _buckets(first_decade: int, last: float, per_decade: int = 12) -> list[float]:
-    """Each about 21% above the one before, which bounds the error of a quantile."""
+def _buckets(first_decade: int, last: float, per_decade: int = 18) -> list[float]:
+    """Each about 14% above the one before, which bounds the error of a quantile."""
     bounds = (10 ** (first_decade + step / per_decade) for step in range(8 * per_decade))
-    return [float(f"{bound:.2g}") for bound in bounds if bound <= last]
+    return [float(f"{bound:.3g}") for bound in bounds if bound <= last]
 
 
 class Metrics:

@@ -52,7 +52,7 @@ class Estimator:
         assumed = default_limit if self._default_limits_hold and not prompt.max_tokens else None
         limit = None if ignore_max_tokens else prompt.max_tokens or assumed
         features = predict = None
-        if limit and prompt.length_forced:
+        if limit and (prompt.length_forced or limit == 1):
             forecast = Forecast.exact(limit)
         else:
             features = extract(

@@ -41,7 +41,8 @@ class RedisStore:
         except ImportError:
             raise UserError("--redis needs the extra: pip install '.[redis]' in a clone") from None
         try:
-            self._redis = Redis.from_url(url)
+            # The client's own timeout can swallow a cancellation, and so hang a shutdown.
+            self._redis = Redis.from_url(url, socket_timeout=None)
         except ValueError:
             raise UserError("--redis: not a valid URL, such as redis://host:6379/0") from None
         self._script = self._redis.register_script(

@@ -4,7 +4,7 @@ import signal
 from loadgen import processes
 from tests.support.engine import Call
 from tests.support.gateway import Client, sized
-from tests.support.waiting import until
+from tests.support.waiting import PATIENCE_S, until
 
 LEASE = {"lease_s": 2}
 
@@ -19,6 +19,15 @@ async def replicas(rig, redis, engine, count=2):
         lambda: all(shared(each).replicas == count and shared(each)._entries for each in made)
     )
     return made
+
+
+async def replica_process(rig, redis, engine):
+    env = {"SORTEDF_REPLICAS_LEASE_S": str(LEASE["lease_s"])}
+    starting = processes.gateway(engine.url, "--redis", redis.url, env=env)
+    server = await asyncio.to_thread(rig.enter_context, starting)
+    client = Client(server.url)
+    rig.push_async_callback(client.close)
+    return server, client
 
 
 def documents(gateways, count, first=0):
@@ -93,13 +102,7 @@ async def test_a_silent_request_keeps_its_lease_and_no_text_is_stored(redis, rig
 async def test_a_killed_replicas_capacity_returns(redis, rig):
     engine = await rig.engine()
     survivor = await rig.gateway(engine, redis=redis.url, replicas=LEASE)
-    starting = processes.gateway(
-        engine.url, "--redis", redis.url, env={"SORTEDF_REPLICAS_LEASE_S": "2"}
-    )
-    doomed = await asyncio.to_thread(starting.__enter__)
-    rig.callback(starting.__exit__, None, None, None)
-    client = Client(doomed.url)
-    rig.push_async_callback(client.close)
+    doomed, client = await replica_process(rig, redis, engine)
     lost = client.post(sized(9000))
     await engine.next_call()
     waiting = await survivor.enqueue(sized(9000, tag="b"))
@@ -146,3 +149,14 @@ async def test_a_gateway_starts_while_redis_is_down(redis, rig):
     tasks = documents([gateway], 4)
     await until(lambda: (len(engine.open), gateway.waiting) == (2, 2))
     await all_succeed(engine, tasks)
+
+
+async def test_sigterm_ends_a_replica_that_has_been_busy_and_frees_its_place(redis, rig):
+    engine = await rig.engine(Call.finish)
+    other = await rig.gateway(engine, redis=redis.url, replicas={"lease_s": 600})
+    server, client = await replica_process(rig, redis, engine)
+    await all_succeed(engine, documents([client], 40))
+    server.process.terminate()
+    assert await asyncio.to_thread(server.process.wait, PATIENCE_S) == 0
+    await all_succeed(engine, documents([other], 1))
+    assert shared(other).replicas == 1
