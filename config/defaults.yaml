@@ -7,7 +7,7 @@ backends:
     models: []            # Else those that the engine lists. "*" takes any name.
     kv_budget:            # Tokens. Else the kv_budget below, else what the engine reports.
     max_sequences:        # Else what the engine reports, else 1024.
-    max_prefill_tokens:   # Prompt tokens that may await their first token. Else 8192.
+    max_prefill_tokens:   # Prompt tokens that may await their first token. Else by the budget.
     context_tokens:       # Else what the engine reports.
     prefix_caching:       # Whether a shared prefix is held once. Else by the engine.
     tokenizer:            # Else the tokenizer below.

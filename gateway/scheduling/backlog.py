@@ -11,6 +11,7 @@ from typing import NamedTuple
 from gateway.scheduling.guard import TailGuard
 from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.onset import Onset
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.plan import Plan
 from gateway.scheduling.policy import Measures, Policy
@@ -46,8 +47,9 @@ class Backlog:
         self._timed = timed
         self._table = Table()
         self.jobs = self._table.jobs
-        guarded = policy.name != "fcfs"
-        self._guard = TailGuard(policy.tail_guard) if policy.tail_guard and guarded else None
+        reorders = policy.name != "fcfs"
+        self._guard = TailGuard(policy.tail_guard) if policy.tail_guard and reorders else None
+        self._onset = Onset() if reorders and not policy.as_printed else None
         self._plan: Plan | None = None
         self._due: Plan | None = None
         self._planned_step = 0.0
@@ -84,6 +86,15 @@ class Backlog:
             kept = 1 / (1 + steps / _RATE_MEMORY_STEPS)
             self._busy_s = self._busy_s * kept + elapsed_s
             self._done_steps *= kept
+
+    def note_arrival(self, job: Job) -> None:
+        """Of every job, whether or not it will have to wait."""
+        job.arrival_step = self.step
+        if self._onset:
+            self._onset.arrived(job, self.step, not self.jobs)
+
+    def awaits_burst(self, job: Job) -> bool:
+        return bool(self._onset and self._onset.delays(job, self.step, self._budget, self._engines))
 
     def add(self, job: Job) -> None:
         self._table.add(job, self._price(job))

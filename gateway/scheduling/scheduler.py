@@ -43,17 +43,18 @@ class Scheduler:
     def submit(self, job: Job, now_s: float, at_once: bool = False) -> None:
         """With `at_once`, a job that has room and nobody to wait for goes straight to a ledger."""
         backlog = self._backlog(job, now_s)
-        job.number, job.arrival_s, job.arrival_step = next(self._numbers), now_s, backlog.step
+        job.number, job.arrival_s = next(self._numbers), now_s
         ledgers = self._ledgers.get(job.model, ())
-        if at_once and not self.waiting:
+        if not backlog.jobs:
+            backlog.fit_to(ledgers)
+        self._discount_prefix(job)
+        backlog.note_arrival(job)
+        if at_once and not self.waiting and not self._awaits_burst(job, backlog):
             for ledger in ledgers:
                 ledger.advance(now_s)
             if chosen := placement.choose(job, placement.eligible(job, ledgers)):
                 chosen.hold(job, now_s)
                 return
-        if not backlog.jobs:
-            backlog.fit_to(ledgers)
-        self._discount_prefix(job)
         backlog.add(job)
         self.waiting += 1
 
@@ -93,9 +94,12 @@ class Scheduler:
             if self._yields(job.model, claim):
                 self.claims.setdefault(job.model, claim)
                 continue
+            ledgers = self._ledgers[job.model]
+            if self._awaits_burst(job, backlog):
+                stopped.update(ledgers)
+                continue
             if job not in self._refreshed:
                 self._refresh(job, backlog)
-            ledgers = self._ledgers[job.model]
             free = [each for each in placement.eligible(job, ledgers) if each not in stopped]
             if chosen := placement.choose(job, free):
                 backlog.remove(job, Lane(claim.lane))
@@ -152,6 +156,11 @@ class Scheduler:
         backlog = self.backlogs[key]
         backlog.advance(now_s)
         return backlog
+
+    def _awaits_burst(self, job: Job, backlog: Backlog) -> bool:
+        """Never while an engine has nothing to do."""
+        ledgers = self._ledgers.get(job.model, ())
+        return backlog.awaits_burst(job) and all(each.jobs for each in ledgers if each.open)
 
     def _refresh(self, job: Job, backlog: Backlog) -> None:
         if job.reforecast:

@@ -57,6 +57,23 @@ def test_a_backlog_of_documents_does_not_hide_a_short_question(name, solver):
     assert admit(scheduler(ledger(), name=name, solver=solver), jobs)[0] is question
 
 
+def test_once_a_burst_is_unmistakable_large_prompts_wait_for_the_rest_of_it():
+    made, documents, question = scheduler(ledger(4000)), [job(700) for _ in range(3)], job(10)
+    for each in documents:
+        made.submit(each, 0, at_once=True)
+    assert [bool(each.ledger) for each in documents] == [True, False, False]
+    assert admit(made, [question], now_s=0.5) == [question]
+    assert admit(made, now_s=1.4) == []
+    assert admit(made, now_s=1.6) == documents[1:]
+
+
+def test_a_burst_that_goes_on_delays_a_large_prompt_by_ten_steps_at_most():
+    made, documents = scheduler(ledger(4000)), [job(700, 50) for _ in range(2)]
+    admit(made, documents)
+    times_s = [step / 2 for step in range(1, 30)]
+    assert next(t for t in times_s if documents[1] in admit(made, [job(1, 1)], t)) == 10
+
+
 def test_admission_stops_at_the_first_misfit():
     jobs = job(600), job(600), job(5)
     assert admit(scheduler(ledger(), name="fcfs"), jobs) == [jobs[0]]
@@ -126,7 +143,7 @@ def test_models_on_one_engine_share_its_budget_by_rank():
 
 def test_load_spreads_by_each_engines_size():
     small, large = ledger(1000), ledger(3000)
-    admit(scheduler(small, large), [job(90) for _ in range(20)])
+    admit(scheduler(small, large, name="fcfs"), [job(90) for _ in range(20)])
     assert (len(small.jobs), len(large.jobs)) == (5, 15)
 
 
@@ -165,6 +182,7 @@ def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
     made = scheduler(engine, name="sorted-f-amin")
     seen, smallest, larger = job(200, 1), job(200, 20), job(200, 60)
     admit(made, [seen, smallest, larger])
+    admit(made, now_s=1)
     seen.seen, seen.produced, smallest.produced, larger.produced = True, 30, 40, 40
     assert made.evictions(engine, 40, limit=0) == []
     assert made.evictions(engine, 40, limit=1) == [smallest]
