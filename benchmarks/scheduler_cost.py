@@ -9,9 +9,10 @@ import numpy as np
 
 from benchmarks.common import print_table
 from gateway.scheduling import solvers
+from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.policy import SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler

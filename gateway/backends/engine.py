@@ -13,7 +13,8 @@ from gateway.backends.kinds import KINDS, Facts, detect, positive
 from gateway.backends.wire import Headers, Pool
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
-from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.ledger import Ledger
 
 log = logging.getLogger("sortedf")
 

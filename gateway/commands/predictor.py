@@ -2,15 +2,11 @@
 
 import argparse
 import math
-import os
 import sys
 from dataclasses import asdict
 from pathlib import Path
 
-import orjson
-
 from gateway.errors import UserError
-from gateway.estimation.output.files import check_writable, write_atomically
 from gateway.estimation.output.log import AnswerLog
 from gateway.estimation.output.predictor import Predictor
 from gateway.estimation.output.scoring import Score, features_of, replay, score
@@ -21,6 +17,7 @@ from gateway.estimation.output.state import (
     read_state,
     save_state,
 )
+from gateway.outfile import STDOUT, add_json_argument, check_writable, write_json
 
 _LOG_HELP = "JSON Lines with `messages`, `prompt` or `prompt_tokens`, and `output_tokens`"
 
@@ -34,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action.set_defaults(action=name)
         return action
 
-    add_action("score", "predict each row from earlier ones; score the second half").add_argument(
-        "--json", metavar="FILE", help="write the score as JSON; with -, to standard output"
+    add_json_argument(
+        add_action("score", "predict each row from earlier ones; score the second half")
     )
     warm = add_action("warm", "learn from every row, and save the state for the gateway")
     warm.add_argument(
@@ -49,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     log = AnswerLog(args.log)
     if args.action == "score":
-        _check_json_destination(args.json, args.log)
+        check_writable(args.json, args.log)
         _score(log, args.json)
     else:
         _warm(log, args.state, args.model)
@@ -58,27 +55,14 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _check_json_destination(destination: str | None, log: Path) -> None:
-    if destination is None or destination == "-":
-        return
-    if os.path.realpath(destination) == os.path.realpath(log):
-        raise UserError(f"cannot write {destination}: it is also the input")
-    check_writable(Path(destination))
-
-
 def _score(log: AnswerLog, destination: str | None) -> None:
     trials = replay(log)
     result = score(trials[len(trials) // 2 :])
-    document = orjson.dumps(
-        {"version": 1, "rows": len(trials), "skipped": log.skipped, **asdict(result)},
-        option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE,
-    )
-    if destination == "-":
-        print(document.decode(), end="")
-        return
-    if destination is not None:
-        write_atomically(Path(destination), document)
-    print(_report(len(trials), result))
+    if destination:
+        counts = {"version": 1, "rows": len(trials), "skipped": log.skipped}
+        write_json(destination, counts | asdict(result))
+    if destination != STDOUT:
+        print(_report(len(trials), result))
 
 
 def _report(rows: int, result: Score) -> str:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from gateway.config.settings import Backend, Settings
 from gateway.errors import UserError
-from gateway.estimation.output.files import check_writable
 from gateway.estimation.tokenizer import LocalTokenizer
+from gateway.outfile import check_writable
 from gateway.textfile import read_text
 
 _KEY = re.compile(r"(?![\"'])[!-~]+")

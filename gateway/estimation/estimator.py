@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from functools import partial
 
-from gateway.estimation.output import Features, Predictor, extract
+from gateway.estimation.output import Features, Predictor
 from gateway.estimation.prefix import prefix_of
 from gateway.estimation.prompt import Prompt
+from gateway.estimation.prompt_features import prompt_features
 from gateway.estimation.ratio import TokenRatio
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
@@ -55,15 +56,8 @@ class Estimator:
         if limit and (prompt.length_forced or limit == 1):
             forecast = Forecast.exact(limit)
         else:
-            features = extract(
-                system=prompt.system,
-                text=prompt.last_user,
-                prompt_tokens=prompt_tokens,
-                turns=prompt.turns,
-                hint_tokens=hint_tokens,
-                max_tokens=None if ignore_max_tokens else prompt.max_tokens,
-                traits=prompt.traits,
-            )
+            stated = None if ignore_max_tokens else prompt.max_tokens
+            features = prompt_features(prompt, prompt_tokens, stated, hint_tokens)
             predict = partial(self.predictor.predict, features, limit)
             forecast = predict()
         job = Job(

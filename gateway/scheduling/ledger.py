@@ -7,6 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.correction import Correction, Report
 from gateway.scheduling.fit import Line, peak_tokens
 from gateway.scheduling.job import Job
@@ -14,32 +15,12 @@ from gateway.scheduling.pace import Pace
 from gateway.scheduling.prefixes import Prefixes
 
 _REVIEW_STEPS = 8
-_LEAST_PREFILL_TOKENS = 4096  # Two steps' worth at vLLM's smallest default.
-_PREFILL_SHARE = 1 / 8  # Of the KV cache: an engine with a larger one also computes more at once.
 _LATE_FIRST_TOKEN_STEPS = 16  # After this a silent stream is taken to be buffered, not prefilling.
 _UNSEEN_OVERRUN = 3  # An unstreamed job is not assumed to pass this multiple of its interval.
 _FOR_EVER = 1e9
 # Memory kept free for a distant, uncertain peak costs more than the preemption that it may avoid.
 _HORIZON_STEPS = 512
 _ROUNDING = 1e-6
-
-
-@dataclass(frozen=True, slots=True)
-class Capacity:
-    kv_tokens: int
-    block_tokens: int = 1
-    max_sequences: int = 1024
-    max_prefill_tokens: int | None = None
-    context_tokens: int | None = None
-    prefix_caching: bool = False
-    up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at admission.
-    hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
-
-    @property
-    def prefill_tokens(self) -> float:
-        """How many prompt tokens may wait inside the engine: about two steps' worth."""
-        derived = max(_LEAST_PREFILL_TOKENS, self.kv_tokens * _PREFILL_SHARE)
-        return self.max_prefill_tokens or derived
 
 
 class Holdings(NamedTuple):

@@ -13,11 +13,11 @@ from rich.console import Console
 from rich.table import Table
 
 from gateway.errors import UserError
+from gateway.outfile import STDOUT, add_json_argument, check_writable, write_json
 from loadgen.client.probe import probe
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.options import engine_spec
 from loadgen.flags import between
-from loadgen.jsonout import STDOUT, add_json_argument, check_writable, write_json
 from loadgen.results import summarize
 from loadgen.results.file import write_result
 from loadgen.results.table import change, figure

@@ -4,8 +4,8 @@ import argparse
 import os
 
 from gateway.errors import UserError
+from gateway.outfile import STDOUT, add_json_argument, check_writable
 from loadgen.flags import valid_text
-from loadgen.jsonout import STDOUT, add_json_argument, check_writable
 from loadgen.results.file import write_csv, write_result
 from loadgen.results.records import Result
 from loadgen.results.table import print_results

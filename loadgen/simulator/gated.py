@@ -8,10 +8,12 @@ from functools import partial
 
 from gateway.estimation.output import Features, Predictor, extract
 from gateway.estimation.prompt import CHAT, read_prompt
+from gateway.estimation.prompt_features import prompt_features
+from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.correction import Report
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
@@ -130,10 +132,4 @@ def _features(request: Request) -> Features:
     if request.messages is None:
         return extract(system="", text="", prompt_tokens=request.prompt_tokens)
     prompt = read_prompt(CHAT, {"messages": request.messages})
-    return extract(
-        system=prompt.system,
-        text=prompt.last_user,
-        prompt_tokens=request.prompt_tokens,
-        turns=prompt.turns,
-        traits=prompt.traits,
-    )
+    return prompt_features(prompt, request.prompt_tokens, max_tokens=None)

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gateway.estimation.output.features import Features, extract
+from gateway.estimation.output.features import Features
 from gateway.estimation.output.log import Answer
 from gateway.estimation.output.predictor import Predictor
+from gateway.estimation.prompt_features import prompt_features
 from gateway.scheduling.forecast import Forecast
 
 
@@ -33,15 +34,7 @@ class Score:
 
 
 def features_of(answer: Answer) -> Features:
-    prompt = answer.prompt
-    return extract(
-        system=prompt.system,
-        text=prompt.last_user,
-        prompt_tokens=answer.prompt_tokens,
-        turns=prompt.turns,
-        max_tokens=prompt.max_tokens,
-        traits=prompt.traits,
-    )
+    return prompt_features(answer.prompt, answer.prompt_tokens, answer.prompt.max_tokens)
 
 
 def replay(answers: Iterable[Answer]) -> list[Trial]:

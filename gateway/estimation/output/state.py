@@ -22,11 +22,11 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, Field, ValidationError
 
 from gateway.errors import UserError
-from gateway.estimation.output.files import write_atomically
 from gateway.estimation.output.population import FARTHEST_DECILE, Population, Trend
 from gateway.estimation.output.predictor import MOST_POPULATIONS, Predictor
 from gateway.estimation.output.sizes import MOST_CELLS, SizeModel
 from gateway.estimation.output.words import MOST_VARIANCE, SLOTS, WordModel
+from gateway.outfile import write_output
 
 ANY_MODEL = "*"  # What a model with no state of its own starts from.
 MOST_MODELS = 256
@@ -85,7 +85,7 @@ def save_state(path: Path, predictors: Mapping[str, Predictor]) -> None:
         file.write(orjson.dumps({"format": _FORMAT, "version": _VERSION}) + b"\n")
         for model in models[:MOST_MODELS]:
             file.write(_encode(model, predictors[model]) + b"\n")
-    write_atomically(path, content.getvalue())
+    write_output(path, content.getvalue())
 
 
 def load_state(path: Path) -> dict[str, Predictor]:

@@ -1,8 +1,9 @@
 """Small schedulers on a fake clock, on which a step takes one second."""
 
+from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler

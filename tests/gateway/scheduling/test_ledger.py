@@ -2,9 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.fit import Line, peak_tokens
 from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.ledger import Capacity, Ledger
+from gateway.scheduling.ledger import Ledger
 from tests.gateway.scheduling.build import UNCERTAIN, holding, job, ledger, prefix
 
 running = st.lists(

@@ -67,7 +67,10 @@ def write_output(destination: str | Path, content: bytes) -> None:
             path.write_bytes(content)
             return
         with _scratch_beside(path) as scratch:
-            scratch.write_bytes(content)
+            with scratch.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
             if path.exists():
                 shutil.copymode(path, scratch)
             scratch.replace(os.path.realpath(path))

@@ -1,12 +1,11 @@
 import json
 import os
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from gateway.errors import UserError
-from loadgen.jsonout import check_writable, write_json
+from gateway.outfile import check_writable, write_json
 
 
 def test_the_check_leaves_nothing_behind(tmp_path):
@@ -29,12 +28,11 @@ def test_numpy_values_and_nan_become_valid_json(capsys):
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
-    def fill_disk(path, content):
-        path.write_text("{")
+    def fill_disk(descriptor):
         raise OSError(28, "No space left on device")
 
     (tmp_path / "out").write_text("old")
-    monkeypatch.setattr(Path, "write_bytes", fill_disk)
+    monkeypatch.setattr("os.fsync", fill_disk)
     with pytest.raises(UserError, match="No space left"):
         write_json(str(tmp_path / "out"), {})
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

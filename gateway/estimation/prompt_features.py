@@ -1,0 +1,18 @@
+"""The one way from a prompt to features, so that logs, simulations and live requests agree."""
+
+from gateway.estimation.output.features import Features, extract
+from gateway.estimation.prompt import Prompt
+
+
+def prompt_features(
+    prompt: Prompt, prompt_tokens: int, max_tokens: int | None, hint_tokens: int | None = None
+) -> Features:
+    return extract(
+        system=prompt.system,
+        text=prompt.last_user,
+        prompt_tokens=prompt_tokens,
+        turns=prompt.turns,
+        hint_tokens=hint_tokens,
+        max_tokens=max_tokens,
+        traits=prompt.traits,
+    )

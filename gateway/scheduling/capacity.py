@@ -1,0 +1,24 @@
+"""What one engine can hold, and how it allocates."""
+
+from dataclasses import dataclass
+
+_LEAST_PREFILL_TOKENS = 4096  # Two steps' worth at vLLM's smallest default.
+_PREFILL_SHARE = 1 / 8  # Of the KV cache: an engine with a larger one also computes more at once.
+
+
+@dataclass(frozen=True, slots=True)
+class Capacity:
+    kv_tokens: int
+    block_tokens: int = 1
+    max_sequences: int = 1024
+    max_prefill_tokens: int | None = None
+    context_tokens: int | None = None
+    prefix_caching: bool = False
+    up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at admission.
+    hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
+
+    @property
+    def prefill_tokens(self) -> float:
+        """How many prompt tokens may wait inside the engine: about two steps' worth."""
+        derived = max(_LEAST_PREFILL_TOKENS, self.kv_tokens * _PREFILL_SHARE)
+        return self.max_prefill_tokens or derived
