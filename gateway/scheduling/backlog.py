@@ -4,6 +4,7 @@ This is Sorted-F-Online's slow timescale: a plan stands for ten steps, unless it
 arrivals since reach half of the backlog that it was made for.
 """
 
+import math
 from collections.abc import Callable, Container, Sequence
 from enum import IntEnum
 from typing import NamedTuple
@@ -52,7 +53,7 @@ class Backlog:
         self._onset = Onset() if reorders and not policy.as_printed else None
         self._plan: Plan | None = None
         self._due: Plan | None = None
-        self._planned_step = 0.0
+        self._planned_step, self._fitted_step = 0.0, -math.inf
         self._arrivals_until_replan = 0.0
         self.step = self._now_s = 0.0
         self.step_s, self._budget, self._engines = Pace().step_s, _UNKNOWN_BUDGET, 1
@@ -71,7 +72,11 @@ class Backlog:
         return float(self._table.cost_steps.sum()) * self.cost_s * self._engines
 
     def fit_to(self, ledgers: Sequence[Ledger]) -> None:
+        """Follow the engines' number, size and pace, at most once a step."""
+        if self.step - self._fitted_step < 1:
+            return
         if ledgers := [ledger for ledger in ledgers if ledger.open]:
+            self._fitted_step = self.step
             self._engines = len(ledgers)
             self.step_s = sum(ledger.pace.step_s for ledger in ledgers) / len(ledgers)
             self._budget = sum(ledger.capacity.kv_tokens for ledger in ledgers) / len(ledgers)

@@ -11,6 +11,7 @@ from loadgen.results import Record
 class Flight(Sequence):
     request: Request = field(kw_only=True)
     record: Record = field(kw_only=True)
+    evicted: bool = False  # Perhaps in the middle of a step, whose token then reaches nobody.
 
     @classmethod
     def of(cls, request: Request, record: Record | None = None) -> "Flight":

@@ -111,6 +111,7 @@ class Gated:
             for job in self._scheduler.evictions(ledger, now_s, limit):
                 old = self._flights[job]
                 engine.abort(old)
+                old.evicted = True
                 del self._jobs[old]
                 self._flights[job] = flight = Flight.of(old.request, old.record)
                 self._jobs[flight] = job

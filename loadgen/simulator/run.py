@@ -56,6 +56,7 @@ def simulate(
             now_s = float(math.ceil(now_s))
         while steps and steps[0][0] <= now_s:
             _, index, advanced = heapq.heappop(steps)
+            advanced = [flight for flight in advanced if not flight.evicted]
             _deliver(advanced, fleet[index], now_s)
             front.advanced(advanced, now_s)
             idle.add(index)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gateway.scheduling.guard import PATIENCE_STEPS
-from gateway.scheduling.policy import Policy
+from gateway.scheduling.policy import POLICIES, Policy
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import UNIT_STEPS
 from loadgen.request import Request
@@ -31,6 +31,14 @@ def test_a_cold_burst_has_a_third_of_the_mean_and_drains_as_fast():
     found = ratios(paper_mix(500, seed=0))
     assert found["mean"] < 1 / 3
     assert found["drain"] < 1.1
+
+
+@pytest.mark.parametrize("name", POLICIES)
+def test_every_policy_completes_every_request(name):
+    requests = with_arrivals(paper_mix(200, seed=0), 4, seed=0)
+    assert (
+        summarize(replace(DEFAULT, spec=EngineSpec(6000)).run(name, requests))["completed"] == 200
+    )
 
 
 def test_unstreamed_answers_gain_too():
