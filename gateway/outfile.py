@@ -58,7 +58,9 @@ def write_json(destination: str, document: Any) -> None:
 def write_output(destination: str | Path, content: bytes) -> None:
     if destination == STDOUT:
         sys.stdout.flush()
-        sys.stdout.buffer.write(content)
+        rest = memoryview(content)
+        while rest:  # Under PYTHONUNBUFFERED one write may take only a part, or nothing.
+            rest = rest[sys.stdout.buffer.write(rest) or 0 :]
         sys.stdout.buffer.flush()
         return
     path = Path(destination)

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 
 from gateway.errors import UserError
-from gateway.outfile import check_writable, write_json
+from gateway.outfile import check_writable, write_json, write_output
 
 
 def test_the_check_leaves_nothing_behind(tmp_path):
@@ -53,3 +54,14 @@ def test_a_pipe_is_written_to():
     assert os.read(reading, 10) == b"1\n"
     os.close(reading)
     os.close(writing)
+
+
+def test_an_unbuffered_stdout_that_takes_a_little_at_a_time_gets_everything(monkeypatch):
+    class Pipe(io.BytesIO):
+        def write(self, data):
+            return super().write(data[:7])
+
+    pipe = Pipe()
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(pipe))
+    write_output("-", b"0123456789" * 5)
+    assert pipe.getvalue() == b"0123456789" * 5
