@@ -109,7 +109,7 @@ def test_absurd_gauges_are_no_report():
 async def test_output_is_reserved_where_the_engine_needs_it(rig, kind, max_tokens, at_once):
     engine, gateway = await rig.pair(kind=kind, kv_budget=3000)
     answers = [gateway.post(chat(max_tokens=max_tokens)) for _ in range(8)]
-    await until(lambda: len(engine.open) + gateway.waiting == 8)
+    await until(lambda: len(engine.open) + gateway.waiting == 8 and len(engine.open) >= at_once)
     await engine.probed()
     assert len(engine.open) == at_once
     engine.release()

@@ -109,9 +109,10 @@ async def test_load_survives_probes_a_health_flap_and_a_reload(rig):
 
 
 async def test_metrics_frozen_at_idle_let_in_only_what_fits(rig):
-    engine, gateway = await rig.pair(kv_tokens=1010, timeouts={"probe_s": 30})
-    answers = [gateway.post(sized(99, 1, tag=number)) for number in range(500)]
-    await until(lambda: gateway.waiting + len(engine.calls) == 500)
+    # Half a request to spare, since running ones are counted as growing while real time passes.
+    engine, gateway = await rig.pair(kv_tokens=3150, timeouts={"probe_s": 30})
+    answers = [gateway.post(sized(299, 1, tag=number)) for number in range(500)]
+    await until(lambda: gateway.waiting + len(engine.calls) == 500 and len(engine.calls) >= 10)
     await engine.probed(5)
     assert len(engine.calls) == 10
     engine.release(lambda call: call.finish(1))

@@ -57,6 +57,7 @@ async def test_a_stream_that_falls_silent_is_ended(rig):
 async def test_an_engine_that_says_nothing_does_not_stall_the_other(rig):
     mute, sound = await rig.engine(), await rig.engine()
     gateway = await rig.gateway([mute, sound], timeouts={"probe_s": 0.25, "silence_s": 2})
+    await until(lambda: gateway.view_of(mute).serving and gateway.view_of(sound).serving)
     answers = [gateway.post(sized(10, 10_000 // 8, tag=number)) for number in range(4)]
     await until(lambda: len(mute.open) + len(sound.open) == 4)
     assert mute.open
