@@ -5,7 +5,7 @@ import json
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from statistics import median
 from urllib.request import urlopen
 
@@ -24,9 +24,10 @@ from loadgen.request import Request
 from loadgen.results import summarize
 
 
-def redis_server(port: int | None = None) -> AbstractContextManager[Server]:
-    flags = ["--bind", "127.0.0.1", "--save", "", "--dir", tempfile.gettempdir()]
-    return processes.server(["redis-server", "--port", "{port}", *flags], None, port=port)
+@contextmanager
+def redis_server(port: int | None = None) -> Iterator[Server]:
+    with tempfile.TemporaryDirectory() as folder, processes.redis(folder, port=port) as server:
+        yield server
 
 
 def replica(

@@ -57,6 +57,14 @@ def gateway(
     return server([*command, *(f"--backend={url}" for url in urls)], ready_path, env=env, port=port)
 
 
+def redis(
+    folder: object, *flags: object, port: int | None = None
+) -> AbstractContextManager[Server]:
+    """A `redis-server` that saves nothing, and loads nothing if `folder` is empty."""
+    command = ["redis-server", "--bind", _HOST, "--port", "{port}", "--save", "", "--dir", folder]
+    return server([*command, *flags], None, port=port)
+
+
 @contextmanager
 def server(
     command: Sequence[object],

@@ -81,11 +81,11 @@ def prometheus(folder, replicas):
 @pytest.fixture(scope="module")
 def scraped(tmp_path_factory):
     program("prometheus")
+    program("redis-server")
     folder = tmp_path_factory.mktemp("scrape")
-    command = [program("redis-server"), "--bind", "127.0.0.1", "--port", "{port}", "--dir", folder]
     with ExitStack() as stack:
         start = stack.enter_context
-        redis = start(processes.server([*command, "--save", ""], None))
+        redis = start(processes.redis(folder))
         # Slow enough that waiting, and not the CPU, makes the latencies.
         engine = start(processes.engine("--speed", 15, "--kv-tokens", KV_TOKENS))
         shared = f"--redis=redis://127.0.0.1:{redis.port}"

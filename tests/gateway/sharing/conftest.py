@@ -5,6 +5,7 @@ import pytest
 from redis import Redis
 
 from loadgen import processes
+from tests.support.waiting import PATIENCE_S
 
 
 class RedisServer(ExitStack):
@@ -15,15 +16,16 @@ class RedisServer(ExitStack):
         self._folder = folder
 
     def start(self, *flags):
-        command = ["redis-server", "--bind", "127.0.0.1", "--save", "", "--dir", self._folder]
-        started = processes.server([*command, "--port", "{port}", *flags], None, port=self.port)
+        started = processes.redis(self._folder, *flags, port=self.port)
         self.process = self.enter_context(started).process
         self.client = self.enter_context(Redis.from_url(self.url))
 
 
 @pytest.fixture
-def redis(tmp_path):
+def redis(tmp_path, monkeypatch):
     """Started, and ended by `close`."""
+    # A pause of this process must not look like an outage.
+    monkeypatch.setattr("gateway.sharing.store._TIMEOUT_S", PATIENCE_S)
     if not shutil.which("redis-server"):
         pytest.skip("redis-server is not installed")
     with RedisServer(tmp_path) as server:

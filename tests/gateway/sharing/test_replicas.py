@@ -130,9 +130,10 @@ async def test_without_redis_each_takes_its_share_and_afterwards_they_share_agai
     await all_succeed(engine, tasks)
 
 
-async def test_a_redis_that_hangs_fails_no_request(redis, rig):
+async def test_a_redis_that_hangs_fails_no_request(redis, rig, monkeypatch):
     engine = await rig.engine(Call.finish)
     gateways = await replicas(rig, redis, engine)
+    monkeypatch.setattr("gateway.sharing.store._TIMEOUT_S", 0.5)
     redis.process.send_signal(signal.SIGSTOP)
     try:
         await all_succeed(engine, documents(gateways, 20))

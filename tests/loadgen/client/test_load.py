@@ -11,7 +11,8 @@ from loadgen.client.progress import Tally, warnings
 from loadgen.client.sampling import read_sample, take_sample
 from loadgen.request import Request
 from loadgen.results import Record, Result, Sample
-from tests.loadgen.engine.serving import engine, until
+from tests.loadgen.engine.serving import engine
+from tests.support.waiting import until
 
 CLIENTS = pytest.mark.parametrize("client", ["aiohttp", "openai"])
 ONE = [Request(0.0, 3, 2)]

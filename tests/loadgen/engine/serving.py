@@ -29,9 +29,3 @@ async def engine(paused=False, **shape):
     async with server.listen() as server.url:
         server.resume = pause.resume.set
         yield server
-
-
-async def until(condition):
-    async with asyncio.timeout(30):
-        while not condition():
-            await asyncio.sleep(0.005)

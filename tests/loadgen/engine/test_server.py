@@ -5,7 +5,8 @@ import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.loadgen.engine.serving import engine, until
+from tests.loadgen.engine.serving import engine
+from tests.support.waiting import until
 
 CHAT, TEXT = "/v1/chat/completions", "/v1/completions"
 HELLO = [{"role": "user", "content": "one two three"}]
