@@ -26,7 +26,7 @@ class Facts:
 
 def positive(value: Any) -> int | None:
     try:
-        return int(value) if 0 < int(value) < 1 << 40 else None
+        return int(value) if value and 0 < int(value) < 1 << 40 else None
     except (TypeError, ValueError):
         return None
 

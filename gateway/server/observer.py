@@ -16,6 +16,7 @@ _TAIL_EVENTS = 8
 _MAX_HEAD_EVENTS = 16
 _MAX_LINE_BYTES = 16 << 20
 _CUT = ("length", "max_tokens", "max_output_tokens")
+_INNER_PARTS = ("response", "message", "delta", "details")
 _LAST_EVENTS = ("message_stop", "response.completed", "response.incomplete")
 
 
@@ -46,10 +47,10 @@ class Summary:
             return bool(payload)
         kind = str(document.get("type"))
         choices = document.get("choices")
-        choices = [_mapping(each) for each in choices] if isinstance(choices, list) else []
-        inner = (_mapping(document.get(key)) for key in ("response", "message", "delta", "details"))
-        for part in (document, *inner, *choices):
-            self._read_part(part)
+        choices = list(map(_mapping, choices)) if isinstance(choices, list) else []
+        for part in (document, *map(document.get, _INNER_PARTS), *choices):
+            if isinstance(part, dict):
+                self._read_part(part)
         if kind in ("error", "response.failed") or document.get("object") == "error":
             self.error = self.error or "error"
         if kind in _LAST_EVENTS or document.get("generated_text") is not None:
