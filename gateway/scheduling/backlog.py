@@ -57,6 +57,7 @@ class Backlog:
         self._arrivals_until_replan = 0.0
         self.step = self._now_s = 0.0
         self.step_s, self._budget, self._engines = Pace().step_s, _UNKNOWN_BUDGET, 1
+        self._slots = math.inf
         self._done_steps = self._busy_s = 0.0
 
     @property
@@ -80,6 +81,7 @@ class Backlog:
             self._engines = len(ledgers)
             self.step_s = sum(ledger.pace.step_s for ledger in ledgers) / len(ledgers)
             self._budget = sum(ledger.capacity.kv_tokens for ledger in ledgers) / len(ledgers)
+            self._slots = sum(ledger.slots for ledger in ledgers) / len(ledgers)
 
     def advance(self, now_s: float) -> None:
         elapsed_s, self._now_s = now_s - self._now_s, now_s
@@ -131,8 +133,7 @@ class Backlog:
         """Count finished work, and return some waiting jobs that are owed a fresh forecast."""
         if not self.jobs:
             return []
-        actual = self._policy.cost_steps(job, output_tokens, output_tokens**2, self._budget)
-        self._done_steps += actual
+        self._done_steps += self._cost_steps(job, output_tokens, output_tokens**2)
         return self._table.in_turn(_REFORECASTS_PER_ANSWER)
 
     def reprice(self, job: Job) -> None:
@@ -161,16 +162,16 @@ class Backlog:
             return Lane.CHEAP, best
         if self._due and not self._due.first():
             self._review_deadlines()
-        if self._due and (due := self._due.first(skipped)):
-            return Lane.DUE, due
-        return Lane.PLANNED, best
+        due = self._due.first(skipped) if self._due else None
+        lane, job = (Lane.DUE, due) if due else (Lane.PLANNED, best)
+        return Lane.CHEAP if guard.affords_beside_others(job) else lane, job
 
     def _price(self, job: Job) -> Measures:
-        forecast = job.forecast
-        job.cost_steps = self._policy.cost_steps(
-            job, forecast.mean, forecast.mean_square, self._budget
-        )
+        job.cost_steps = self._cost_steps(job, job.forecast.mean, job.forecast.mean_square)
         return self._policy.measure(job)
+
+    def _cost_steps(self, job: Job, output: float, output_square: float) -> float:
+        return self._policy.cost_steps(job, output, output_square, self._budget, self._slots)
 
     def _replan(self) -> None:
         self._table.compact()
@@ -183,7 +184,7 @@ class Backlog:
     def _review_deadlines(self) -> None:
         if self._guard:
             self._table.compact()
-            due = self._guard.count_due(self._table, self._now_s, self.cost_s, self.step_s)
+            due = self._guard.review(self._table, self._now_s, self.cost_s, self.step_s)
             self._due = self._order(due) if due else None
 
     def _order(self, among: int | None) -> Plan:

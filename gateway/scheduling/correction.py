@@ -23,14 +23,19 @@ class Report(NamedTuple):
 class Correction:
     def __init__(self) -> None:
         self.tokens = 0.0  # What the engine holds beyond the ledger's count; may be negative.
-        self.max_sequences: int | None = None
+        self.slots: int | None = None  # Kept from one overload to the next, until disproved.
         self._last: Report | None = None
         self._plateau = 0
+
+    @property
+    def max_sequences(self) -> int | None:
+        """A few more than the slots, which keeps them full and lets the engine show more."""
+        return self.slots and int(self.slots * _SLOT_HEADROOM) + 1
 
     def forget(self) -> None:
         """No report came, so the last ones say less and less."""
         self.tokens *= 1 - _RATE
-        self.max_sequences, self._plateau = None, 0
+        self.slots, self._plateau = None, 0
 
     def observe(self, report: Report, sequences: int, used_tokens: float, budget: int) -> None:
         last, self._last = self._last, report
@@ -51,6 +56,6 @@ class Correction:
         level = last is not None and report.running == last.running > 1
         self._plateau = self._plateau + 1 if roomy and level and report.waiting else 0
         if self._plateau >= _PLATEAU_REPORTS:
-            self.max_sequences = int(report.running * _SLOT_HEADROOM) + 1
-        elif self.max_sequences and not report.waiting and sequences >= self.max_sequences:
-            self.max_sequences = None
+            self.slots = report.running
+        elif self.slots and report.running > self.slots:
+            self.slots = None

@@ -83,6 +83,11 @@ class Ledger:
         return self.capacity.kv_tokens - self.correction.tokens
 
     @property
+    def slots(self) -> int:
+        """How many sequences the engine runs at once, as far as is known."""
+        return min(self.capacity.max_sequences, self.correction.slots or 1 << 30)
+
+    @property
     def load(self) -> float:
         capacity = self.capacity
         slots = (self.sequences + self._other_sequences) / capacity.max_sequences

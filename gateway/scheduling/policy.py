@@ -49,13 +49,16 @@ class Policy:
         """A_min: plan on the interval's lower end, and evict on overflow."""
         return self.name == "sorted-f-amin"
 
-    def cost_steps(self, job: Job, output: float, output_square: float, budget: float) -> float:
-        """How many steps of a whole engine a job uses up: memory over time, plus compute."""
+    def cost_steps(
+        self, job: Job, output: float, output_square: float, budget: float, slots: float
+    ) -> float:
+        """How many steps of a whole engine a job uses up: room over time, plus compute."""
         prompt = job.prompt_tokens - job.shared_tokens
         memory = (prompt * output + job.sequences * output_square / 2) / budget
         if self.as_printed:
             return memory
-        return memory + (prompt + job.sequences * output) * _STEPS_PER_TOKEN
+        room = max(memory, job.sequences * output / slots)
+        return room + (prompt + job.sequences * output) * _STEPS_PER_TOKEN
 
     def measure(self, job: Job) -> Measures:
         output = max(job.forecast.low, job.least_output) if self.optimistic else job.forecast.mean

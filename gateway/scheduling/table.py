@@ -6,7 +6,7 @@ from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Measures
 from gateway.scheduling.solvers import Values
 
-_NUMBER, _ARRIVAL, _RANK, _SIZE, _WEIGHT, _COST, _WAITING, _PASSED = range(8)
+_NUMBER, _ARRIVAL, _RANK, _SIZE, _WEIGHT, _COST, _OUTPUT, _WAITING, _PASSED = range(9)
 
 
 class Table:
@@ -14,7 +14,7 @@ class Table:
 
     def __init__(self) -> None:
         self.jobs: dict[int, Job] = {}
-        self._columns = np.zeros((8, 64))
+        self._columns = np.zeros((9, 64))
         self._rows = 0
         self._turn = 0
 
@@ -29,11 +29,11 @@ class Table:
                 row = self._find(job)
             self._columns[:, row + 1 : self._rows + 1] = self._columns[:, row : self._rows]
             self._rows += 1
-        self._columns[:, row] = job.number, job.arrival_s, *measures, job.cost_steps, 1, 0
+        self._columns[:, row] = job.number, job.arrival_s, *_priced(job, measures), 1, 0
         self.jobs[job.number] = job
 
     def update(self, job: Job, measures: Measures) -> None:
-        self._columns[_RANK : _COST + 1, self._find(job)] = *measures, job.cost_steps
+        self._columns[_RANK : _OUTPUT + 1, self._find(job)] = _priced(job, measures)
 
     def remove(self, job: Job, served: bool) -> None:
         del self.jobs[job.number]
@@ -64,6 +64,10 @@ class Table:
         return self._columns[_COST, : self._rows]
 
     @property
+    def output_tokens(self) -> Values:
+        return self._columns[_OUTPUT, : self._rows]
+
+    @property
     def passed_steps(self) -> Values:
         """The work that arrived between each job and the next, and has already been admitted."""
         return self._columns[_PASSED, : self._rows]
@@ -92,3 +96,7 @@ class Table:
 
     def _find(self, job: Job) -> int:
         return int(self._columns[_NUMBER, : self._rows].searchsorted(float(job.number)))
+
+
+def _priced(job: Job, measures: Measures) -> tuple[float, ...]:
+    return *measures, job.cost_steps, job.forecast.mean

@@ -42,3 +42,8 @@ def test_an_engine_that_queues_with_a_roomy_cache_reveals_its_slots():
     assert told(plateau[:2], kv_tokens=5000).fits(job(1))
     assert not told(plateau, kv_tokens=5000).fits(job(1))
     assert told([*plateau, Report(5, 0, 500, 5000)], kv_tokens=5000).fits(job(1))
+
+
+def test_the_slots_are_remembered_through_a_lull():
+    plateau, lull = [Report(4, 1, 400, 5000)] * 4, Report(3, 0, 300, 5000)
+    assert not told([*plateau, lull], kv_tokens=5000).fits(job(1))

@@ -39,6 +39,12 @@ def test_each_keyed_policy_has_its_order(name, expected):
     assert admit(made, jobs.values()) == [jobs[key] for key in expected]
 
 
+@pytest.mark.parametrize(("slots", "first"), [(1024, 0), (4, 1)])
+def test_where_slots_are_scarce_a_short_answer_beats_a_short_prompt(slots, first):
+    jobs = job(10, 200), job(1000, 20)
+    assert admit(scheduler(ledger(100_000, max_sequences=slots)), jobs)[0] is jobs[first]
+
+
 def test_sorted_g_puts_weight_on_the_prompt():
     def first(alpha):
         jobs = job(300, 2), job(5, 30)
@@ -175,6 +181,13 @@ def test_a_better_job_on_another_replica_goes_first_but_an_equal_one_does_not():
     assert admit(made, [ours]) == []
     made.rival_claims = dict(made.claims)
     assert admit(made) == [ours]
+
+
+@pytest.mark.parametrize(("size", "passing"), [((90, 10), 16), ((2000, 500), 0)])
+def test_small_jobs_pass_another_replicas_due_ones_while_their_credit_lasts(size, passing):
+    made = scheduler(ledger(10_000))
+    made.rival_claims = {"m": Claim(0, Lane.DUE, -500.0)}
+    assert len(admit(made, [job(*size) for _ in range(20)], now_s=100)) == passing
 
 
 def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():

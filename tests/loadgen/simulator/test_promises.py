@@ -62,6 +62,14 @@ def test_the_guard_keeps_the_tail_and_most_of_the_gain(data_dir):
     assert guarded["mean"] < 1 / 1.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_engine_that_is_short_of_slots_and_not_memory_keeps_its_tail(seed):
+    few_slots = replace(DEFAULT, spec=EngineSpec(200_000, max_sequences=32))
+    found = ratios(with_arrivals(paper_mix(1200, seed), 5, seed), few_slots)
+    assert found["mean"] < 1 / 2
+    assert found["p99"] < 1.2
+
+
 def test_a_large_prompt_is_answered_amid_an_endless_flood_of_short_ones():
     spec, large_at = EngineSpec(2000, step_time=UNIT_STEPS), 100
     # Over twice what the cache can serve, for longer than the large one may wait.
