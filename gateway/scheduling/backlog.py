@@ -16,7 +16,7 @@ from gateway.scheduling.onset import Onset
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.plan import Plan
 from gateway.scheduling.policy import Measures, Policy
-from gateway.scheduling.table import Table
+from gateway.scheduling.table import Rows, Table
 
 _REPLAN_STEPS = 10
 _REFORECASTS_PER_ANSWER = 8
@@ -185,9 +185,9 @@ class Backlog:
         if self._guard:
             self._table.compact()
             due = self._guard.review(self._table, self._now_s, self.cost_s, self.step_s)
-            self._due = self._order(due) if due else None
+            self._due = self._order(due) if len(due) else None
 
-    def _order(self, among: int | None) -> Plan:
+    def _order(self, among: Rows | None) -> Plan:
         numbers, size, weight = self._table.best(self._policy.window, among)
         order = self._policy.order(size, weight, self._budget, len(self.jobs))
         return Plan((int(numbers[position]) for position in order), self.jobs)

@@ -2,8 +2,8 @@
 
 - Deadline. The guard works out the longest wait that first come, first served would cause on the
   same arrivals, and allows each job `factor` times that, or less if its answer is long. While
-  every deadline can still be met, the policy chooses freely. Otherwise it chooses among the oldest
-  jobs, those that are due.
+  every deadline can still be met, the policy chooses freely. Otherwise it chooses among the jobs
+  with the nearest deadlines, those that are due.
 - Credit. Jobs far cheaper than the backlog's usual may pass even those, on a share of the engines.
 - Patience. Under endless overload that longest wait grows without end, so past `PATIENCE_STEPS`
   the oldest jobs also get a fixed share of the engines.
@@ -12,7 +12,8 @@
 import numpy as np
 
 from gateway.scheduling.job import Job
-from gateway.scheduling.table import Table
+from gateway.scheduling.solvers import Values
+from gateway.scheduling.table import Rows, Table
 
 PATIENCE_STEPS = 4000
 PATIENCE_SHARE = 0.5
@@ -39,8 +40,8 @@ class TailGuard:
         self._last_turn = -1, 0.0  # The job's number, and when that turn began.
         self._peak_wait_s = self._peak_until_s = 0.0
 
-    def review(self, table: Table, now_s: float, cost_s: float, step_s: float) -> int:
-        """Return how many of the oldest jobs are due. `cost_s` prices a step of cost."""
+    def review(self, table: Table, now_s: float, cost_s: float, step_s: float) -> Rows:
+        """Return the rows of the jobs that are due. `cost_s` prices a step of cost."""
         self._cheap_steps = _CHEAP_SHARE * float(table.cost_steps.mean())
         waited_s, work_s = now_s - table.arrival_s, table.cost_steps * cost_s * _TRUST
         ahead_s = work_s.cumsum() - work_s
@@ -56,9 +57,7 @@ class TailGuard:
         deadline_s = self._factor * max(longest_s, self._peak_wait_s)
         least_s = max(_LEAST_DEADLINE_SHARE * deadline_s, _LEAST_DEADLINE_STEPS * step_s)
         own_deadline_s = deadline_s - table.output_tokens * (step_s * _RUN_SHARE)
-        late = waited_s + ahead_s > np.maximum(own_deadline_s, least_s)
-        first = int(np.argmax(late))
-        return first + 1 if late[first] else 0
+        return _due(np.maximum(own_deadline_s, least_s) - waited_s, work_s)
 
     def earn(self, steps: float, engines: int) -> None:
         earned = steps * engines * (1 - self._factor**-_CREDIT_EXPONENT)
@@ -88,3 +87,11 @@ class TailGuard:
         """A job that was put back has not had its turn."""
         if job.number == self._last_turn[0]:
             self._next_turn_step = self._last_turn[1]
+
+
+def _due(slack_s: Values, work_s: Values) -> Rows:
+    """The rows by deadline, up to the first that would be late even in that order."""
+    rows = slack_s.argsort(kind="stable")
+    work_s = work_s[rows]
+    late = work_s.cumsum() - work_s > slack_s[rows]
+    return rows[: int(late.argmax()) + 1 if late.any() else 0]

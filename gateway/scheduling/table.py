@@ -1,10 +1,15 @@
 """The waiting jobs in order of arrival, as columns, so that a replan costs no Python loop."""
 
+from typing import TypeAlias
+
 import numpy as np
+from numpy.typing import NDArray
 
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Measures
 from gateway.scheduling.solvers import Values
+
+Rows: TypeAlias = NDArray[np.intp]
 
 _NUMBER, _ARRIVAL, _RANK, _SIZE, _WEIGHT, _COST, _OUTPUT, _WAITING, _PASSED = range(9)
 
@@ -72,12 +77,13 @@ class Table:
         """The work that arrived between each job and the next, and has already been admitted."""
         return self._columns[_PASSED, : self._rows]
 
-    def best(self, count: int | None, among: int | None = None) -> Values:
-        """Numbers, sizes and weights of the `count` best-ranked of the `among` oldest jobs."""
-        rank = self._columns[_RANK, : among or self._rows]
-        rows = np.arange(len(rank))
-        if count is not None and len(rank) > count:
-            rows = np.flatnonzero(rank <= np.partition(rank, count)[count])
+    def best(self, count: int | None, among: Rows | None = None) -> Values:
+        """Numbers, sizes and weights of the `count` best-ranked jobs, of all or of some rows."""
+        rank = self._columns[_RANK]
+        rows = np.arange(self._rows) if among is None else among
+        if count is not None and len(rows) > count:
+            ranks = rank[rows]
+            rows = rows[ranks <= np.partition(ranks, count)[count]]
         rows = rows[np.argsort(rank[rows], kind="stable")[:count]]
         return self._columns[:, rows][[_NUMBER, _SIZE, _WEIGHT]]
 

@@ -7,21 +7,25 @@ from tests.gateway.scheduling.build import job
 
 
 def reviewed(guard, jobs):
-    """How many of a burst are due."""
+    """The positions of those in a burst that are due."""
     table = Table()
     for number, each in enumerate(jobs):
         each.number = number
         table.add(each, Measures(0, 0, 0))
-    return guard.review(table, now_s=0, cost_s=1, step_s=1)
+    return guard.review(table, now_s=0, cost_s=1, step_s=1).tolist()
 
 
-def test_a_job_with_a_long_answer_is_due_before_its_wait_alone_would_make_it():
-    def due(output_tokens):
-        jobs = [job(1, cost_steps=100) for _ in range(20)]
-        jobs[15] = job(1, output_tokens, cost_steps=100)
-        return reviewed(TailGuard(1.1), jobs)
+def due_among_twenty(long_answers):
+    jobs = [job(1, 2000 if row in long_answers else 10, cost_steps=100) for row in range(20)]
+    return reviewed(TailGuard(1.1), jobs)
 
-    assert (due(10), due(2000)) == (0, 16)
+
+def test_a_long_answer_that_can_still_start_in_time_makes_no_older_job_due():
+    assert due_among_twenty(long_answers=[15]) == []
+
+
+def test_long_answers_are_due_before_their_wait_alone_would_make_them():
+    assert due_among_twenty(long_answers=range(5, 20)) == list(range(5, 17))
 
 
 def test_a_job_is_cheap_only_beside_much_dearer_ones():
