@@ -17,7 +17,7 @@ import uvloop
 from benchmarks.common import print_table
 from benchmarks.lean.client import body, closed_loop, lean_engine, post
 from gateway.backends.wire import Pool
-from gateway.openfiles import raise_limit
+from gateway.files.limit import raise_limit
 from loadgen import processes
 from loadgen.processes import Server
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.commandline import dispatch
+from gateway.commands.commandline import dispatch
 
 _COMMANDS = {
     "serve": "run the gateway",

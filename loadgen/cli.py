@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gateway.commandline import dispatch
+from gateway.commands.commandline import dispatch
 
 _COMMANDS = {
     "demo": "overload a bare and a gated simulated engine, and compare them",

@@ -17,7 +17,7 @@ from gateway.estimation.output.state import (
     read_state,
     save_state,
 )
-from gateway.outfile import STDOUT, add_json_argument, check_writable, write_json
+from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
 
 _LOG_HELP = "JSON Lines with `messages`, `prompt` or `prompt_tokens`, and `output_tokens`"
 

@@ -14,7 +14,7 @@ import uvloop
 from gateway.config import sources
 from gateway.config.resolve import Config, resolve
 from gateway.errors import UserError
-from gateway.openfiles import raise_limit
+from gateway.files.limit import raise_limit
 from gateway.server.listener import listening
 from gateway.server.service import Service
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from gateway.config.settings import Backend, Settings
 from gateway.errors import UserError
 from gateway.estimation.tokenizer import LocalTokenizer
-from gateway.outfile import check_writable
-from gateway.textfile import read_text
+from gateway.files.reading import read_text
+from gateway.files.writing import check_writable
 
 _KEY = re.compile(r"(?![\"'])[!-~]+")
 _CLIENT_KEY = re.compile(r"((?![\"',;])[!-~])+")  # Those would be a table's, not the key's.

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import yaml
 
 from gateway.errors import UserError
-from gateway.textfile import read_text
+from gateway.files.reading import read_text
 
 Key: TypeAlias = tuple[str | int, ...]
 _MAX_VALUES = 100_000  # Aliases can make a small file endless.

@@ -9,7 +9,7 @@ from typing import Any
 from gateway.errors import UserError
 from gateway.estimation.prompt import Prompt
 from gateway.estimation.ratio import TOKENS_PER_MESSAGE
-from gateway.textfile import read_text
+from gateway.files.reading import read_text
 
 log = logging.getLogger("sortedf")
 

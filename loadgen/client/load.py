@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from itertools import cycle
 
-from gateway.openfiles import raise_limit
+from gateway.files.limit import raise_limit
 from loadgen.client.options import LoadOptions
 from loadgen.client.progress import Tally
 from loadgen.client.prompts import request_body

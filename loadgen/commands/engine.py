@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack
 import uvloop
 
 from gateway.errors import UserError
-from gateway.openfiles import raise_limit
+from gateway.files.limit import raise_limit
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.options import add_engine_arguments, engine_spec
 from loadgen.engine.runner import Runner

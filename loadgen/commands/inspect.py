@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from gateway.outfile import STDOUT, add_json_argument, check_writable, write_json
+from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
 from loadgen.traces import read_trace
 from loadgen.traces.options import add_read_arguments, read_options
 from loadgen.traces.summary import PEAK_WINDOW_S, summarize

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from gateway.errors import UserError
-from gateway.outfile import STDOUT, check_writable, write_output
+from gateway.files.writing import STDOUT, check_writable, write_output
 from loadgen.report.comparison import compare, featured
 from loadgen.results.file import read_result
 

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 
 from gateway.errors import UserError
-from gateway.outfile import STDOUT, add_json_argument, check_writable, write_json
+from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
 from loadgen.client.probe import probe
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.options import engine_spec

@@ -7,7 +7,7 @@ from pathlib import Path
 import orjson
 
 from gateway.errors import UserError
-from gateway.textfile import read_text
+from gateway.files.reading import read_text
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import StepTime
 from loadgen.flags import between

@@ -13,8 +13,8 @@ import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from gateway.errors import UserError
-from gateway.outfile import write_json, write_output
-from gateway.textfile import read_lines
+from gateway.files.reading import read_lines
+from gateway.files.writing import write_json, write_output
 from loadgen.results.records import Record, Result
 from loadgen.results.summary import summarize
 

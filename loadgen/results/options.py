@@ -4,7 +4,7 @@ import argparse
 import os
 
 from gateway.errors import UserError
-from gateway.outfile import STDOUT, add_json_argument, check_writable
+from gateway.files.writing import STDOUT, add_json_argument, check_writable
 from loadgen.flags import valid_text
 from loadgen.results.file import write_csv, write_result
 from loadgen.results.records import Result

@@ -5,7 +5,7 @@ from itertools import chain
 from pathlib import Path
 
 from gateway.errors import UserError
-from gateway.textfile import read_lines
+from gateway.files.reading import read_lines
 from loadgen.request import Request
 from loadgen.traces.convert import Converter, Entry
 from loadgen.traces.detect import open_rows

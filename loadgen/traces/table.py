@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Mapping
 
-from gateway.textfile import MAX_LINE_CHARS
+from gateway.files.reading import MAX_LINE_CHARS
 from loadgen.traces.formats import FIELDS, Layout, plain, time_unit_named
 from loadgen.traces.rows import Findings, Row, is_decoration
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from gateway.errors import UserError
 from gateway.estimation.prompt import CHAT, COMPLETIONS, BadRequest, Prompt, parse_body, read_prompt
-from gateway.textfile import read_lines
+from gateway.files.reading import read_lines
 
 _BYTES_PER_TOKEN = 4
 _FAILURES = ("abort", "error", "cancelled")

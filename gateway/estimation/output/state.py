@@ -26,7 +26,7 @@ from gateway.estimation.output.population import FARTHEST_DECILE, Population, Tr
 from gateway.estimation.output.predictor import MOST_POPULATIONS, Predictor
 from gateway.estimation.output.sizes import MOST_CELLS, SizeModel
 from gateway.estimation.output.words import MOST_VARIANCE, SLOTS, WordModel
-from gateway.outfile import write_output
+from gateway.files.writing import write_output
 
 ANY_MODEL = "*"  # What a model with no state of its own starts from.
 MOST_MODELS = 256

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from gateway import textfile
 from gateway.errors import UserError
-from gateway.textfile import read_lines, read_text
+from gateway.files import reading
+from gateway.files.reading import read_lines, read_text
 
 TEXT = "name: café – 5 €\n\nport: 8080\n"
 
@@ -39,7 +39,7 @@ def test_every_way_of_saving_gives_the_same_text(saved, pack, line_end, mark, en
 
 @pytest.mark.parametrize("chunk_bytes", range(4, 12))
 def test_characters_and_line_ends_may_straddle_chunks(saved, monkeypatch, chunk_bytes):
-    monkeypatch.setattr(textfile, "_CHUNK_BYTES", chunk_bytes)
+    monkeypatch.setattr(reading, "_CHUNK_BYTES", chunk_bytes)
     path = saved("ab€\r\n\r\n漢字 a\u2028b\x0cc\r\nlast".encode())
     assert list(read_lines(path)) == ["ab€", "", "漢字 a\u2028b\x0cc", "last"]
 
@@ -76,7 +76,7 @@ def test_a_long_line_is_refused_by_number(saved, length):
 
 
 def test_a_huge_file_is_not_read_whole(saved, monkeypatch):
-    monkeypatch.setattr(textfile, "MAX_TEXT_CHARS", 10)
+    monkeypatch.setattr(reading, "MAX_TEXT_CHARS", 10)
     with pytest.raises(UserError, match="limit of 10 characters"):
         read_text(saved(b"a\n" * 6))
 

@@ -1,6 +1,6 @@
 import resource
 
-from gateway.openfiles import raise_limit
+from gateway.files.limit import raise_limit
 
 
 def test_a_low_limit_is_raised_and_returned():

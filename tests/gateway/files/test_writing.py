@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gateway.errors import UserError
-from gateway.outfile import check_writable, write_json, write_output
+from gateway.files.writing import check_writable, write_json, write_output
 
 
 def test_the_check_leaves_nothing_behind(tmp_path):
