@@ -62,7 +62,7 @@ def steady_state(waiting: int, engines: int, policy: Policy) -> tuple[float, flo
         while scheduler.waiting < waiting:
             scheduler.submit(next(jobs), now_s)
         for job in scheduler.admit(now_s):
-            job.produced = 1
+            job.progress.tokens = 1
             running.append(job)
             admitted += 1
         now_s += _STEP_S / engines

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from gateway.scheduling.forecast import Forecast
@@ -32,6 +32,17 @@ class Prefix(NamedTuple):
 NO_PREFIX = Prefix((), ())
 
 
+@dataclass(slots=True)
+class Progress:
+    """How far an attempt has come. Only whoever relays the answer writes it."""
+
+    tokens: int = 0  # Seen so far, over all sequences.
+    first_token_s: float | None = None
+    last_token_s: float = 0.0
+    seen: bool = False  # Whether the client has any of the answer.
+    cached_tokens: int | None = None  # Of the prompt, where the engine's usage says.
+
+
 @dataclass(eq=False, slots=True)
 class Job:
     model: str
@@ -45,13 +56,16 @@ class Job:
     prefix: Prefix = NO_PREFIX
     streamed: bool = True
     route: str = ""
-
-    # Kept current by whoever relays the answer.
-    produced: int = 0  # Tokens seen so far, over all sequences.
-    seen: bool = False  # Whether the client has any of the answer.
-    failed_on: Ledger | None = None
+    session: int | None = None  # A hash of the client's name for its conversation.
+    pinned_engine: str | None = None  # The only engine that has the stored context it continues.
+    tenant: str = ""
+    tenant_weight: float = 1.0
+    deadline_s: float | None = None  # From its arrival to the end of a useful answer.
+    timeout_hint_s: float | None = None  # When its client would give up. It only affects order.
+    progress: Progress = field(default_factory=Progress)
 
     # Kept by the scheduler.
+    failed_on: Ledger | None = None
     number: int = -1  # Its place in order of arrival.
     arrival_s: float = 0.0
     arrival_step: float = 0.0

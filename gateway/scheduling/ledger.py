@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.correction import Correction, Report
 from gateway.scheduling.fit import Line, peak_tokens
-from gateway.scheduling.job import Job
+from gateway.scheduling.job import Job, Progress
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.prefixes import Prefixes
 
@@ -134,7 +134,7 @@ class Ledger:
         self._prefilling[job] = uncached
         self._prefilled_step = max(self._prefilled_step, self.step)
         self._prefilled_step += 2 * uncached / self.capacity.prefill_tokens
-        job.ledger, job.produced, job.shared_tokens = self, 0, 0
+        job.ledger, job.progress, job.shared_tokens = self, Progress(), 0
         self._entries[job] = _Entry(Line(0, 0, 0), now_s, self._prefilled_step)
         self.sequences += job.sequences
         self.changes += 1
@@ -163,7 +163,7 @@ class Ledger:
         return self.used_tokens + self._slope > self.budget_tokens + _ROUNDING
 
     def estimate(self, job: Job) -> float:
-        return max(self._entries[job].estimate, job.produced / job.sequences)
+        return max(self._entries[job].estimate, job.progress.tokens / job.sequences)
 
     def observe(self, report: Report | None, now_s: float) -> None:
         self.advance(now_s)
@@ -208,8 +208,8 @@ class Ledger:
 
     def _progress(self, job: Job) -> float:
         """Tokens that each of its sequences has: as seen, or else as the step clock says."""
-        if job.produced:
-            return job.produced / job.sequences
+        if job.progress.tokens:
+            return job.progress.tokens / job.sequences
         steps = self.step - self._entries[job].first_step - job.streamed * _LATE_FIRST_TOKEN_STEPS
         return max(0.0, min(steps, _UNSEEN_OVERRUN * job.forecast.high, job.max_output or steps))
 
@@ -243,7 +243,7 @@ class Ledger:
         timed, tokens = 0, 0.0
         for job, entry in self._entries.items():
             produced = self._progress(job)
-            if job.produced:
+            if job.progress.tokens:
                 if entry.produced and produced > entry.produced:
                     timed += 1
                     tokens += produced - entry.produced

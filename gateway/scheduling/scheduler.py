@@ -139,7 +139,9 @@ class Scheduler:
         evicted: list[Job] = []
         ledger.advance(now_s)
         while self.policy.optimistic and len(ledger.jobs) > 1 and ledger.overflows():
-            movable = [job for job in ledger.jobs if not job.seen and job.evictions < limit]
+            movable = [
+                job for job in ledger.jobs if not job.progress.seen and job.evictions < limit
+            ]
             if not movable:
                 break
             job = min(movable, key=lambda each: (ledger.estimate(each), -each.number))

@@ -61,6 +61,7 @@ class Dispatcher:
         """Put a job back in its place."""
         if job in self._granted:
             del self._granted[job]
+            job.failed_on = job.ledger
             self.scheduler.requeue(job, self._loop.time())
             self._poked.set()
 

@@ -130,9 +130,10 @@ class Relay:
             if not data:
                 return
             if observer.tokens and (job := self._job):
-                job.produced = observer.tokens
+                progress = job.progress
+                progress.tokens, progress.last_token_s = observer.tokens, self._loop.time()
                 if self.first_token_s is None:
-                    self.first_token_s = self._loop.time()
+                    self.first_token_s = progress.first_token_s = progress.last_token_s
         self._pass_on(data)
 
     def on_end(self, error: str | None) -> None:
@@ -171,7 +172,7 @@ class Relay:
     def _become_ready(self) -> None:
         self.ready = True
         if self._job:
-            self._job.seen = True
+            self._job.progress.seen = True
         self._wake()
 
     def _wake(self) -> None:

@@ -83,7 +83,6 @@ class ScheduledExchange(Exchange):
     def step_back(self) -> None:
         assert self.relay
         self.relay.interrupt()
-        self._job.seen, self._job.failed_on = False, self.relay.engine.ledger
         self.service.dispatcher.retry(self._job)
 
     def release(self, summary: Summary | None = None) -> None:

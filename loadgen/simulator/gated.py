@@ -77,8 +77,9 @@ class Gated:
     def advanced(self, flights: Sequence[Flight], now_s: float) -> None:
         if self._gateway.streamed:
             for flight in flights:
-                job = self._jobs[flight]
-                job.produced, job.seen = flight.produced, not self._ideal
+                progress = self._jobs[flight].progress
+                progress.tokens, progress.seen = flight.produced, not self._ideal
+                progress.first_token_s, progress.last_token_s = flight.record.first_token_s, now_s
         for flight in [each for each in flights if each.produced >= each.output_tokens]:
             job = self._jobs.pop(flight)
             del self._flights[job]

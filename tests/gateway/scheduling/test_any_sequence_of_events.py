@@ -58,15 +58,17 @@ class Fleet(RuleBasedStateMachine):
             waiting.remove(each)  # Raises if it was admitted twice, or after its end.
             assert each.ledger.open
         for ledger in self.ledgers:
-            assert not any(each.seen for each in self.scheduler.evictions(ledger, self.now_s, 2))
+            assert not any(
+                each.progress.seen for each in self.scheduler.evictions(ledger, self.now_s, 2)
+            )
 
     @precondition(lambda self: self.live)
     @rule(data=st.data(), tokens=st.integers(1, 5000))
     def produce_more_than_predicted(self, data, tokens):
         each = data.draw(st.sampled_from(self.live))
         if each.ledger and each.streamed:
-            each.produced += tokens
-            each.seen = True
+            each.progress.tokens += tokens
+            each.progress.seen = True
 
     @precondition(lambda self: self.live)
     @rule(data=st.data(), tokens=st.none() | st.integers(1, 5000))
@@ -79,7 +81,7 @@ class Fleet(RuleBasedStateMachine):
         ledger = self.ledgers[index]
         ledger.open = not ledger.open
         for each in list(ledger.jobs):
-            if each.seen:
+            if each.progress.seen:
                 self.end(each)
             else:
                 each.failed_on = ledger

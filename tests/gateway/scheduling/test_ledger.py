@@ -76,7 +76,7 @@ def test_prompts_wait_outside_until_those_inside_have_their_first_token():
     first = job(3000)
     engine = holding(first, kv_tokens=20_000)
     assert not engine.fits(job(3000))
-    first.produced = 1
+    first.progress.tokens = 1
     assert engine.fits(job(3000))
 
 
@@ -100,7 +100,7 @@ def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
     long = job(10, UNCERTAIN)
     engine = holding(long, kv_tokens=5000)
     assert engine.estimate(long) == 100
-    long.produced = 100
+    long.progress.tokens = 100
     engine.advance(100)
     assert engine.estimate(long) == pytest.approx(233, abs=2)  # The forecast's upper quartile.
 
@@ -122,7 +122,7 @@ def test_the_step_time_is_measured_from_streams():
     engine, stream = Ledger("engine", Capacity(5000)), job(10, 900)
     engine.hold(stream, 0)
     for step in range(1, 100):
-        stream.produced = step
+        stream.progress.tokens = step
         engine.advance(step * 0.2)
     assert engine.pace.step_s == pytest.approx(0.2)
 

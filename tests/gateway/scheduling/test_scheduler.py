@@ -196,7 +196,12 @@ def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
     seen, smallest, larger = job(200, 1), job(200, 20), job(200, 60)
     admit(made, [seen, smallest, larger])
     admit(made, now_s=1)
-    seen.seen, seen.produced, smallest.produced, larger.produced = True, 30, 40, 40
+    seen.progress.seen, seen.progress.tokens, smallest.progress.tokens, larger.progress.tokens = (
+        True,
+        30,
+        40,
+        40,
+    )
     assert made.evictions(engine, 40, limit=0) == []
     assert made.evictions(engine, 40, limit=1) == [smallest]
     assert (smallest.least_output, made.waiting) == (40, 1)

@@ -218,7 +218,7 @@ async def test_a_killed_engine_loses_only_the_streams_it_had_begun_and_is_used_a
     begun = doomed.open[:2]
     for call in begun:
         call.tokens()
-    await until(lambda: sum(job.seen for job in gateway.view_of(doomed).ledger.jobs) == 2)
+    await until(lambda: sum(job.progress.seen for job in gateway.view_of(doomed).ledger.jobs) == 2)
     doomed.kill()
     other.release()
     lost = {key for key, each in answers.items() if not (await each).body.endswith(b"[DONE]\n\n")}
