@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from gateway.traces import read_trace
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.results import Result, summarize
 from loadgen.simulator.run import BARE, simulate
-from loadgen.traces import read_trace
 from loadgen.workload.arrivals import scale_times
 from loadgen.workload.context import fit_to_context
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
-from loadgen.traces import read_trace
-from loadgen.traces.options import add_read_arguments, read_options
-from loadgen.traces.summary import PEAK_WINDOW_S, summarize
+from gateway.traces import read_trace
+from gateway.traces.options import add_read_arguments, read_options
+from loadgen.workload.summary import PEAK_WINDOW_S, summarize
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from gateway.errors import UserError
+from gateway.traces import ReadOptions, read_trace
+from gateway.traces.options import add_read_arguments, read_options
 from loadgen.flags import between, valid_text
 from loadgen.request import Request
-from loadgen.traces import ReadOptions, read_trace
-from loadgen.traces.options import add_read_arguments, read_options
 from loadgen.workload import arrivals
 from loadgen.workload.context import fit_to_context
 from loadgen.workload.mix import paper_mix

@@ -6,7 +6,7 @@ import logging
 
 import pytest
 
-from loadgen.traces import read_trace
+from gateway.traces import read_trace
 from tests.support.engine import Call
 from tests.support.gateway import chat, running_gateway, sized
 from tests.support.waiting import until

@@ -1,9 +1,9 @@
 import pytest
 
 from gateway.scheduling.policy import SOLVERS, Policy
+from gateway.traces import read_trace
 from loadgen.request import Request
 from loadgen.simulator.paper import interval_of_width, simulate_paper
-from loadgen.traces import read_trace
 from loadgen.workload.mix import paper_mix
 
 EXAMPLE_1 = [Request(0, 63, 1), *[Request(0, 1, 2)] * 21]

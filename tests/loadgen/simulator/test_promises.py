@@ -6,6 +6,7 @@ import pytest
 
 from gateway.scheduling.guard import PATIENCE_STEPS
 from gateway.scheduling.policy import POLICIES, Policy
+from gateway.traces import read_trace
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import UNIT_STEPS
 from loadgen.request import Request
@@ -13,7 +14,6 @@ from loadgen.results import summarize
 from loadgen.simulator.arms import Setup
 from loadgen.simulator.gated import Gateway
 from loadgen.simulator.run import BARE, LEAST_CONNECTIONS, simulate
-from loadgen.traces import read_trace
 from loadgen.workload.arrivals import at_rate, with_arrivals
 from loadgen.workload.mix import paper_mix
 

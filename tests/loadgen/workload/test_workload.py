@@ -12,7 +12,7 @@ from loadgen.workload.arrivals import at_rate, with_arrivals
 from loadgen.workload.context import fit_to_context
 from loadgen.workload.mix import paper_mix
 from loadgen.workload.options import add_workload_arguments, load_workload
-from tests.loadgen.traces.samples import EXPECTED, VIDUR, triples
+from tests.gateway.traces.samples import EXPECTED, VIDUR, triples
 
 
 @pytest.fixture

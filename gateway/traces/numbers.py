@@ -5,7 +5,7 @@ import unicodedata
 from contextlib import suppress
 from decimal import Decimal
 
-from loadgen.traces.rows import UndecidedError, quoted
+from gateway.traces.rows import UndecidedError, quoted
 
 MAX_TOKENS = 10_000_000
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gateway.traces.trace import Trace
 from loadgen.request import Request
-from loadgen.traces.trace import Trace
 from loadgen.workload.arrivals import mean_rate_per_s
 
 SUMMARY_VERSION = 1

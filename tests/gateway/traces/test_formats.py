@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 from gateway.errors import UserError
-from loadgen.traces import read_trace
-from tests.loadgen.traces.samples import EXPECTED, VIDUR, VIDUR_HEADER, json_lines, triples
+from gateway.traces import read_trace
+from tests.gateway.traces.samples import EXPECTED, VIDUR, VIDUR_HEADER, json_lines, triples
 
 LOG = Path(__file__).parent / "fixtures" / "request_log_v1.jsonl"
 HELLO = [{"role": "user", "content": "hello there"}]

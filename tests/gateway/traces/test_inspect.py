@@ -3,8 +3,8 @@ import json
 import pytest
 
 from loadgen.cli import main
-from loadgen.traces.summary import summarize
-from tests.loadgen.traces.samples import VIDUR, json_lines
+from loadgen.workload.summary import summarize
+from tests.gateway.traces.samples import VIDUR, json_lines
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 from itertools import islice
 
 from gateway.errors import UserError
-from loadgen.traces.jsonlines import JsonLines
-from loadgen.traces.rows import Findings, Row, is_decoration
-from loadgen.traces.table import Table
+from gateway.traces.jsonlines import JsonLines
+from gateway.traces.rows import Findings, Row, is_decoration
+from gateway.traces.table import Table
 
 MAX_LINES_ABOVE = 2000
 _MAX_CHARS_ABOVE = 1_000_000  # Keeps the refusal of a file with no header quick.

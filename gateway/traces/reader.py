@@ -6,20 +6,27 @@ from pathlib import Path
 
 from gateway.errors import UserError
 from gateway.files.reading import read_lines
-from loadgen.request import Request
-from loadgen.traces.convert import Converter, Entry
-from loadgen.traces.detect import open_rows
-from loadgen.traces.formats import time_unit_named
-from loadgen.traces.numbers import Numbers
-from loadgen.traces.rows import Findings, Row, UndecidedError, quoted
-from loadgen.traces.table import Table
-from loadgen.traces.times import Times
-from loadgen.traces.trace import ReadOptions, Trace
+from gateway.traces.convert import Converter, Entry
+from gateway.traces.detect import open_rows
+from gateway.traces.formats import time_unit_named
+from gateway.traces.numbers import Numbers
+from gateway.traces.request import Request
+from gateway.traces.rows import Findings, Row, UndecidedError, quoted
+from gateway.traces.table import Table
+from gateway.traces.times import Times
+from gateway.traces.trace import ReadOptions, Trace
 
 _LEGACY_NOTE = "the file is not UTF-8: read as Windows-1252 (see --encoding)"
 
 
-def read_trace(path: Path, options: ReadOptions | None = None) -> Trace:
+def read_trace(
+    path: Path,
+    options: ReadOptions | None = None,
+    *,
+    window_s: tuple[float, float | None] | None = None,
+    limit: int | None = None,
+) -> Trace:
+    """The first `limit` requests of those in `window_s`, in seconds from the file's first."""
     options = options or ReadOptions()
     findings = Findings(path)
     lines = read_lines(
@@ -62,8 +69,30 @@ def read_trace(path: Path, options: ReadOptions | None = None) -> Trace:
     convert(undecided, may_wait=False)
     if not entries:
         raise _no_requests(findings)
+    if window_s:
+        entries = _in_window(entries, window_s, path)
+    if limit:
+        if limit > len(entries):
+            findings.assume(f"--requests is {limit:,}, but there are only {len(entries):,}")
+        entries = sorted(entries)[:limit]
     requests = _requests(entries, format.prefix_block_tokens)
     return Trace(format.name, requests, findings.notes(), findings.skipped_rows)
+
+
+def _in_window(
+    entries: list[Entry], window_s: tuple[float, float | None], path: Path
+) -> list[Entry]:
+    first_ns = min(entries).time_ns
+    duration_s = (max(entries).time_ns - first_ns) / 10**9
+    if not duration_s:
+        raise UserError(
+            f"{path} has no spread of arrival times for --time-window; use --requests and --rate"
+        )
+    start_s, end_s = window_s[0], window_s[1] or float("inf")
+    kept = [entry for entry in entries if start_s <= (entry.time_ns - first_ns) / 10**9 < end_s]
+    if not kept:
+        raise UserError(f"--time-window holds no request: {path} runs from 0 to {duration_s:g} s")
+    return kept
 
 
 def _requests(entries: list[Entry], block_tokens: int) -> list[Request]:

@@ -1,6 +1,6 @@
 import pytest
 
-from loadgen.traces import ReadOptions, read_trace
+from gateway.traces import ReadOptions, read_trace
 
 
 @pytest.fixture

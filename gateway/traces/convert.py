@@ -4,10 +4,10 @@ import sys
 from math import ceil
 from typing import Any, NamedTuple
 
-from loadgen.traces.formats import Format, Layout
-from loadgen.traces.numbers import Numbers
-from loadgen.traces.rows import Findings, Row, quoted, unpacked
-from loadgen.traces.times import Times
+from gateway.traces.formats import Format, Layout
+from gateway.traces.numbers import Numbers
+from gateway.traces.rows import Findings, Row, quoted, unpacked
+from gateway.traces.times import Times
 
 ASSUMED_PROMPT_TOKENS = 32
 

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gateway.errors import UserError
-from tests.loadgen.traces.samples import EXPECTED, VIDUR, VIDUR_HEADER, json_lines, triples
+from tests.gateway.traces.samples import EXPECTED, VIDUR, VIDUR_HEADER, json_lines, triples
 
 SEMICOLONS = VIDUR.replace(",", ";")
 LINES = VIDUR.splitlines(keepends=True)

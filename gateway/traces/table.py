@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 
 from gateway.files.reading import MAX_LINE_CHARS
-from loadgen.traces.formats import FIELDS, Layout, plain, time_unit_named
-from loadgen.traces.rows import Findings, Row, is_decoration
+from gateway.traces.formats import FIELDS, Layout, plain, time_unit_named
+from gateway.traces.rows import Findings, Row, is_decoration
 
 _DELIMITERS = ",;\t| "
 _MAX_HEADER_CHARS = 20_000

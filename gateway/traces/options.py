@@ -2,8 +2,8 @@
 
 import argparse
 
-from loadgen.traces.times import NS_PER_UNIT
-from loadgen.traces.trace import ReadOptions
+from gateway.traces.times import NS_PER_UNIT
+from gateway.traces.trace import ReadOptions
 
 FIELDS = ("time", "prompt", "output", "model")
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 
 from dateutil import parser
 
-from loadgen.traces.formats import AZURE, MOONCAKE_OR_BAILIAN, Format
-from loadgen.traces.numbers import Numbers
-from loadgen.traces.rows import Findings, UndecidedError, quoted
+from gateway.traces.formats import AZURE, MOONCAKE_OR_BAILIAN, Format
+from gateway.traces.numbers import Numbers
+from gateway.traces.rows import Findings, UndecidedError, quoted
 
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1, "day": 86_400 * 10**9}
 

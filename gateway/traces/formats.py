@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import ceil
 
-from loadgen.traces.rows import Row, quoted, unpacked
+from gateway.traces.rows import Row, quoted, unpacked
 
 _TIME_NAMES = "arrived_at timestamp arrival arrival_time created_at datetime time"
 _TIME_UNITS = {

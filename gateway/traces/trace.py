@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from loadgen.request import Request
+from gateway.traces.request import Request
 
 
 @dataclass(frozen=True)
@@ -23,3 +23,5 @@ class Trace:
     requests: list[Request]  # Never empty. By arrival from 0, ties in file order.
     notes: list[str]  # What was skipped, clipped or assumed.
     skipped_rows: int = 0
+    # If not, every session starts at 0, and whoever replays them chooses when each begins.
+    has_common_clock: bool = True

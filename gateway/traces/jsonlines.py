@@ -7,8 +7,8 @@ from typing import Any
 
 import orjson
 
-from loadgen.traces.formats import FIELDS, Layout
-from loadgen.traces.rows import Findings, Row, is_decoration, quoted, unpacked
+from gateway.traces.formats import FIELDS, Layout
+from gateway.traces.rows import Findings, Row, is_decoration, quoted, unpacked
 
 _LOG_VERSION = 1
 
