@@ -7,7 +7,7 @@ import orjson
 from gateway.backends.engine import Engine
 from gateway.backends.fetch import fetch
 from gateway.backends.wire import Headers
-from gateway.estimation.prompt import Prompt
+from gateway.dialects.prompt import Prompt
 
 _MAX_SEPARATE_TEXTS = 8
 _REST_S = 5.0  # After a failure, so that a broken route does not delay every request.

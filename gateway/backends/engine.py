@@ -9,10 +9,11 @@ from typing import Any
 
 from gateway.backends.fetch import Reply, fetch
 from gateway.backends.health import Health
-from gateway.backends.kinds import KINDS, Facts, detect, positive
+from gateway.backends.kinds import KINDS, Facts, detect
 from gateway.backends.wire import Headers, Pool
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
+from gateway.dialects.fields import positive
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.ledger import Ledger
 

@@ -6,7 +6,11 @@ from typing import Any, ClassVar, TypeAlias
 
 from gateway.backends.exposition import series, values
 from gateway.backends.fetch import Reply
-from gateway.estimation.prompt import COMPLETIONS, GENERATE, GENERATE_STREAM, MESSAGES, RESPONSES
+from gateway.dialects.completions import COMPLETIONS
+from gateway.dialects.fields import positive
+from gateway.dialects.generate import GENERATE, GENERATE_STREAM
+from gateway.dialects.messages import MESSAGES
+from gateway.dialects.responses import RESPONSES
 from gateway.scheduling.correction import Report
 
 Get: TypeAlias = Callable[[str], Awaitable[Reply]]
@@ -22,13 +26,6 @@ class Facts:
     max_sequences: int | None = None
     context_tokens: int | None = None
     prefix_caching: bool = False
-
-
-def positive(value: Any) -> int | None:
-    try:
-        return int(value) if value and 0 < int(value) < 1 << 40 else None
-    except (TypeError, ValueError):
-        return None
 
 
 class Generic:

@@ -10,7 +10,8 @@ from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
 from gateway.config import sources
 from gateway.config.resolve import Config, resolve
-from gateway.estimation.prompt import CHAT, read_prompt
+from gateway.dialects import read_prompt
+from gateway.dialects.chat import CHAT
 from gateway.sharing.store import RedisStore
 
 add_arguments = sources.add_arguments

@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from gateway.estimation.prompt import SCHEDULED_ROUTES
+from gateway.dialects import SCHEDULED_ROUTES
 from gateway.scheduling.policy import Policy, PolicyName, SolverName
 
 KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "llamacpp", "generic"]

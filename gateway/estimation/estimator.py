@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import partial
 
+from gateway.dialects.prompt import Prompt
 from gateway.estimation.output import Features, Predictor
+from gateway.estimation.output.prompt_features import prompt_features
 from gateway.estimation.prefix import prefix_of
-from gateway.estimation.prompt import Prompt
-from gateway.estimation.prompt_features import prompt_features
 from gateway.estimation.ratio import TokenRatio
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job

@@ -7,7 +7,7 @@ number and keeps the error in a shared length under 2%.
 from array import array
 from collections.abc import Sequence
 
-from gateway.estimation.prompt import Prompt
+from gateway.dialects.prompt import Prompt
 from gateway.scheduling.job import NO_PREFIX, Prefix
 
 _FIRST_BLOCK_CHARACTERS = 128

@@ -5,7 +5,7 @@ Otherwise the predictor would learn from one size while the gateway is idle, and
 another under load.
 """
 
-from gateway.estimation.prompt import Prompt
+from gateway.dialects.prompt import Prompt
 
 TOKENS_PER_MESSAGE = 4  # Roles and separators in a typical chat template.
 _USUAL_BYTES_PER_TOKEN = 4

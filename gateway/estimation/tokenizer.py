@@ -6,8 +6,8 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from gateway.dialects.prompt import Prompt
 from gateway.errors import UserError
-from gateway.estimation.prompt import Prompt
 from gateway.estimation.ratio import TOKENS_PER_MESSAGE
 from gateway.files.reading import read_text
 

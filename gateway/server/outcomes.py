@@ -6,7 +6,8 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from gateway.estimation.prompt import GENERATE, GENERATE_STREAM, MESSAGES
+from gateway.dialects import dialect_of
+from gateway.dialects.dialect import ApiError
 
 
 class Outcome(StrEnum):
@@ -55,11 +56,11 @@ class Refusal(Exception):
         super().__init__(message)
         self.outcome = outcome
         self.status = _STATUSES.get(outcome, 503)
-        self._param = param
-        self._code = code or outcome.value
+        text = message.encode(errors="replace").decode()
+        self._error = ApiError(self.status, text, code or outcome.value, param)
 
     def response(self, route: str) -> web.Response:
-        response = json_response(self._document(route), self.status)
+        response = json_response(dialect_of(route).error_body(self._error), self.status)
         if retry_after := _RETRY_AFTER_S.get(self.status):
             response.headers["Retry-After"] = retry_after
         if self.outcome is Outcome.UNAUTHORIZED:
@@ -70,17 +71,7 @@ class Refusal(Exception):
 
     def event(self, route: str) -> bytes:
         """For a stream that has begun. The blank line ends whatever event was under way."""
-        name = b"event: error\n" if route == MESSAGES else b""
-        return b"\n%bdata: %b\n\n" % (name, orjson.dumps(self._document(route)))
-
-    def _document(self, route: str) -> dict[str, Any]:
-        message = str(self).encode(errors="replace").decode()
-        if route in (GENERATE, GENERATE_STREAM):
-            return {"error": message, "error_type": self._code}
-        kind = "invalid_request_error" if self.status < 429 else "server_error"
-        kind = "rate_limit_error" if self.status == 429 else kind
-        error = {"message": message, "type": kind, "param": self._param, "code": self._code}
-        return {"type": "error", "error": error} if route == MESSAGES else {"error": error}
+        return b"\n" + dialect_of(route).error_event(self._error)
 
 
 def unknown_model(name: str | None) -> Refusal:

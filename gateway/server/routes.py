@@ -1,21 +1,16 @@
 """The routes. No other path reaches an engine, so nothing gets round the budget."""
 
 import asyncio
-from typing import Any
 
 from aiohttp import HttpVersion11, web
 from prometheus_client import generate_latest
 
-from gateway.backends.engine import ANY_MODEL, Engine, read_cards
-from gateway.backends.fetch import Reply, fetch
-from gateway.estimation.prompt import SCHEDULED_ROUTES
-from gateway.server.exchange import Exchange
-from gateway.server.outcomes import Outcome, Refusal, json_response, no_engine, unknown_model
-from gateway.server.scheduled import ScheduledExchange
+from gateway.dialects import SCHEDULED_ROUTES
+from gateway.server.outcomes import Outcome, Refusal, json_response
+from gateway.server.pages.models import MODELS, models_page
+from gateway.server.pages.status import gauges, status
 from gateway.server.service import Service
-from gateway.server.status import gauges, status
 
-_MODELS = "/v1/models"
 PASSED_ROUTES = (
     *("/v1/embeddings", "/v1/rerank", "/v2/rerank", "/rerank", "/v1/score", "/score"),
     *("/tokenize", "/detokenize", "/chat_tokenize", "/v1/messages/count_tokens"),
@@ -31,7 +26,7 @@ class Routes:
             "/ready": self._ready,
             "/metrics": self._metrics,
             "/status": self._status,
-            _MODELS: self._models,
+            MODELS: self._models,
         }
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -40,13 +35,13 @@ class Routes:
         if expects and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         if path in SCHEDULED_ROUTES and method == "POST":
-            return await ScheduledExchange(service, request).run()
-        page = self._models if path.startswith(f"{_MODELS}/") else self._pages.get(path)
+            return await service.serve(request, queued=True)
+        page = self._models if path.startswith(f"{MODELS}/") else self._pages.get(path)
         known = path in SCHEDULED_ROUTES or path in PASSED_ROUTES
         if (known and method in ("POST", "OPTIONS")) or (
             path in service.config.settings.extra_routes and method != "HEAD"
         ):
-            return await Exchange(service, request).run()
+            return await service.serve(request, queued=False)
         try:
             if page and method in ("GET", "HEAD"):
                 return await page(request)
@@ -79,38 +74,7 @@ class Routes:
         return web.Response(body=page, headers={"Content-Type": "text/plain; version=0.0.4"})
 
     async def _models(self, request: web.BaseRequest) -> web.Response:
-        self._service.access.ceiling(request)
-        fleet = self._service.fleet
-        engines = [each for each in fleet.engines.values() if not each.retired]
-        cards = {card["id"]: card for each in engines for card in each.cards or ()}
-        # An engine that wants a key which the gateway lacks lists its models only to the client.
-        locked = [each for each in engines if each.serving and each.cards is None]
-        replies = await asyncio.gather(*(self._ask(each, request) for each in locked))
-        listed = {card["id"]: card for reply in replies for card in read_cards(reply) or ()}
-        any_name = fleet.by_model.get(ANY_MODEL, ())
-        listed |= {card["id"]: card for each in any_name for card in each.cards or ()}
-        for model in fleet.by_model.keys() - {ANY_MODEL}:
-            listed[model] = cards.get(model) or listed.get(model) or _card(model)
-        if not listed and (refused := [each for each in replies if each.status in (401, 403)]):
-            code, body = refused[0]
-            return web.Response(status=code, body=body, content_type="application/json")
-        if not listed and not self._service.ready:
-            raise no_engine()
-        if request.path == _MODELS:
-            return json_response(
-                {"object": "list", "data": [listed[each] for each in sorted(listed)]}
-            )
-        if (name := request.path.removeprefix(f"{_MODELS}/")) not in listed:
-            raise unknown_model(name)
-        return json_response(listed[name])
-
-    async def _ask(self, engine: Engine, request: web.BaseRequest) -> Reply:
-        credentials = engine.authorize(self._service.access.credentials_to_forward(request))
-        try:
-            return await fetch(engine.pool, _MODELS, credentials, engine.timeouts.probe_s)
-        except OSError:
-            return Reply(0, b"")
-
-
-def _card(model: str) -> dict[str, Any]:
-    return {"id": model, "object": "model", "created": 0, "owned_by": "sortedf"}
+        service = self._service
+        service.access.ceiling(request)
+        credentials = service.access.credentials_to_forward(request)
+        return await models_page(request.path, service.fleet, credentials, service.ready)

@@ -3,23 +3,29 @@
 import asyncio
 import logging
 from collections.abc import Coroutine
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
+
+from aiohttp import web
 
 from gateway.backends.discovery import Resolver, system_resolver
 from gateway.backends.fleet import Fleet
 from gateway.config.resolve import Config
 from gateway.errors import UserError
 from gateway.estimation.store import Estimators
-from gateway.metrics import Metrics
-from gateway.server.access import Access
-from gateway.server.dispatcher import Dispatcher
+from gateway.server.admission.direct import DirectAdmission
+from gateway.server.admission.dispatcher import Dispatcher
+from gateway.server.admission.queued import QueuedAdmission
+from gateway.server.admission.sizing import Sizer
 from gateway.server.exchange import Exchange
-from gateway.server.intake import Rooms
+from gateway.server.forwarding.forwarder import Forwarder
+from gateway.server.intake.access import Access
+from gateway.server.intake.incoming import Incoming
+from gateway.server.intake.limits import QueueSizes, QueueSlot
 from gateway.server.outcomes import shutting_down
-from gateway.server.requestlog import RequestLog
+from gateway.server.telemetry.metrics import Metrics
+from gateway.server.telemetry.requestlog import RequestLog
 from gateway.sharing.budget import SharedBudget
 from gateway.sharing.store import RedisStore
 
@@ -29,7 +35,6 @@ _NEED_RESTART = (
     *("host", "port", "policy", "solver", "prefill_weight", "tail_guard"),
     *("redis", "replicas", "predictor"),
 )
-_COUNTING_THREADS = 4
 _LAST_ANSWERS_S = 1.0
 
 
@@ -38,7 +43,7 @@ class Service:
         settings = config.settings
         self.config = config
         self.access = Access(config)
-        self.rooms = Rooms()
+        self.queues = QueueSizes()
         self.metrics = Metrics()
         self.fleet = Fleet(config, resolve)
         self.dispatcher = Dispatcher(self.fleet, settings, self.metrics)
@@ -51,7 +56,7 @@ class Service:
                 settings.replicas.lease_s,
             )
         self.estimators = Estimators(settings.predictor.state_file)
-        self.counters = ThreadPoolExecutor(_COUNTING_THREADS, "count")
+        self.sizer = Sizer(self.fleet, self.estimators, self.dispatcher.scheduler)
         self.exchanges: set[Exchange] = set()
         self.draining = False
         self.crashed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
@@ -70,6 +75,24 @@ class Service:
             raise UserError("\n".join(f"engine {each.url}: {each.problem}" for each in engines))
         for work in (self.dispatcher.run(), self.fleet.watch(), self.estimators.keep_saving()):
             self.spawn(work)
+
+    async def serve(self, request: web.BaseRequest, *, queued: bool) -> web.StreamResponse:
+        """Take a request to an engine: through the backlog, or straight there."""
+        fleet = self.fleet
+        incoming = Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
+        admission = (
+            QueuedAdmission(incoming, fleet, self.sizer, self.dispatcher, lambda: self.draining)
+            if queued
+            else DirectAdmission(incoming, fleet)
+        )
+        forwarder = Forwarder(incoming, admission, fleet, self.metrics, self.spawn)
+        self.exchanges.add(exchange := Exchange(incoming, admission, forwarder))
+        if self.draining:
+            exchange.stop(shutting_down())
+        try:
+            return await exchange.run()
+        finally:
+            self.record(exchange)
 
     async def reload(self, config: Config) -> None:
         old, new = self.config.settings, config.settings
@@ -99,13 +122,13 @@ class Service:
             exchange.stop(shutting_down())
         await self._until_idle(_LAST_ANSWERS_S)
         for exchange in list(self.exchanges):  # Stalled uploads and readers.
-            exchange.cut_off()
+            exchange.forwarder.cut_off()
         await self._until_idle(_LAST_ANSWERS_S)
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self.fleet.close()
-        self.counters.shutdown(wait=False, cancel_futures=True)
+        self.sizer.close()
         if self.dispatcher.shared:
             await self.dispatcher.shared.close()
         await self.estimators.save()
@@ -122,8 +145,8 @@ class Service:
         self.exchanges.remove(exchange)
         if not self.exchanges:
             self._idle.set()
-        self.metrics.record(exchange.trip)
-        if self._log and not self._log.write(exchange.trip.log_line()):
+        self.metrics.record(exchange.record)
+        if self._log and not self._log.write(exchange.record.log_line()):
             self.metrics.dropped_log_lines.inc()
 
     def _reap(self, task: asyncio.Task[None]) -> None:

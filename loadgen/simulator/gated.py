@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from gateway.dialects import read_prompt
+from gateway.dialects.chat import CHAT
 from gateway.estimation.output import Features, Predictor, extract
-from gateway.estimation.prompt import CHAT, read_prompt
-from gateway.estimation.prompt_features import prompt_features
+from gateway.estimation.output.prompt_features import prompt_features
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.correction import Report
 from gateway.scheduling.forecast import Forecast

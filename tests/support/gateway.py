@@ -108,7 +108,7 @@ class Gateway(Client):
         self.service, self.port = service, port
         self.trips = []  # Of the requests that have ended, in that order.
         record = service.record
-        service.record = lambda exchange: (self.trips.append(exchange.trip), record(exchange))
+        service.record = lambda exchange: (self.trips.append(exchange.record), record(exchange))
 
     @property
     def waiting(self):
@@ -137,7 +137,7 @@ class Gateway(Client):
         service = self.service
         await until(lambda: not service.exchanges and not self.running)
         assert not self.waiting
-        assert not service.rooms.requests and not service.rooms.bytes
+        assert not service.queues.requests and not service.queues.bytes
         for engine in service.fleet.engines.values():
             assert (engine.ledger.sequences, engine.passing_through) == (0, 0)
             assert abs(engine.ledger.own_tokens) < 1e-3
@@ -145,7 +145,7 @@ class Gateway(Client):
 
 @asynccontextmanager
 async def running_gateway(backends, environ=None, resolver=None, **settings):
-    """On a clean exit its client hangs up, and every ledger and room must then be empty."""
+    """On a clean exit its client hangs up, and every ledger and queue must then be empty."""
     service = Service(config(backends, environ, **settings), *filter(None, [resolver]))
     async with listening(service) as port:
         gateway = Gateway(service, port)

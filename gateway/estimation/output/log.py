@@ -9,8 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gateway.dialects import read_prompt
+from gateway.dialects.chat import CHAT
+from gateway.dialects.completions import COMPLETIONS
+from gateway.dialects.fields import BadRequest, parse_body
+from gateway.dialects.prompt import Prompt
 from gateway.errors import UserError
-from gateway.estimation.prompt import CHAT, COMPLETIONS, BadRequest, Prompt, parse_body, read_prompt
 from gateway.files.reading import read_lines
 
 _BYTES_PER_TOKEN = 4

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from gateway.estimation.output.features import Features
 from gateway.estimation.output.log import Answer
 from gateway.estimation.output.predictor import Predictor
-from gateway.estimation.prompt_features import prompt_features
+from gateway.estimation.output.prompt_features import prompt_features
 from gateway.scheduling.forecast import Forecast
 
 

@@ -3,8 +3,9 @@ import json
 import pytest
 
 from gateway.cli import main
+from gateway.dialects import read_prompt
+from gateway.dialects.chat import CHAT
 from gateway.estimation.output import extract, load_state
-from gateway.estimation.prompt import CHAT, read_prompt
 
 LENGTHS = {"Yes or no?": 3, "Write an essay.": 700}
 

@@ -6,8 +6,9 @@ import threading
 
 import pytest
 
+from gateway.dialects import read_prompt
+from gateway.dialects.chat import CHAT
 from gateway.errors import UserError
-from gateway.estimation.prompt import CHAT, read_prompt
 from gateway.estimation.ratio import TokenRatio
 from gateway.estimation.tokenizer import LocalTokenizer
 from tests.support.engine import Call

@@ -5,19 +5,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gateway.dialects import SCHEDULED_ROUTES, read_prompt
+from gateway.dialects.chat import CHAT
+from gateway.dialects.completions import COMPLETIONS
+from gateway.dialects.fields import BadRequest, parse_body
+from gateway.dialects.generate import GENERATE
+from gateway.dialects.messages import MESSAGES
+from gateway.dialects.responses import RESPONSES
 from gateway.estimation.estimator import Estimator
 from gateway.estimation.output import Predictor
-from gateway.estimation.prompt import (
-    CHAT,
-    COMPLETIONS,
-    GENERATE,
-    MESSAGES,
-    RESPONSES,
-    SCHEDULED_ROUTES,
-    BadRequest,
-    parse_body,
-    read_prompt,
-)
 from tests.support.fuzz import documents
 
 FIELDS = (

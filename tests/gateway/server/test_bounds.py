@@ -113,7 +113,9 @@ async def test_a_reader_that_pauses_gets_every_byte(rig):
     engine, gateway = await rig.pair(lambda call: call.tokens())
     response = await gateway.open(chat(stream=True))
     call, (exchange,) = engine.calls[0], gateway.service.exchanges
-    await flood(call, lambda: exchange.request.transport.get_write_buffer_size() > 256 << 10)
+    await flood(
+        call, lambda: exchange.incoming.request.transport.get_write_buffer_size() > 256 << 10
+    )
     call.finish()
     assert await response.read() == call.sent
 

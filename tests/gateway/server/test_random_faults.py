@@ -15,7 +15,9 @@ async def test_under_random_faults_every_request_ends_once_and_nothing_stays_cou
     tasks, down = {}, set()
 
     def known():
-        return [trip.id for trip in (*gateway.trips, *(e.trip for e in gateway.service.exchanges))]
+        return [
+            trip.id for trip in (*gateway.trips, *(e.record for e in gateway.service.exchanges))
+        ]
 
     async def arrive():
         name = str(len(tasks))

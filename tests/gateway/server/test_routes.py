@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from gateway.estimation.prompt import SCHEDULED_ROUTES
+from gateway.dialects import SCHEDULED_ROUTES
 from gateway.server.routes import PASSED_ROUTES
 from tests.support.engine import Call
 from tests.support.gateway import CHAT, COMPLETIONS, chat, sized

@@ -1,7 +1,7 @@
 """The one way from a prompt to features, so that logs, simulations and live requests agree."""
 
+from gateway.dialects.prompt import Prompt
 from gateway.estimation.output.features import Features, extract
-from gateway.estimation.prompt import Prompt
 
 
 def prompt_features(

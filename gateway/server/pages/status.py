@@ -1,17 +1,13 @@
 """The live state, as the document behind /status and as the gauges behind /metrics."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from gateway.backends.engine import ANY_MODEL, Engine
-from gateway.server.intake import NO_MODEL_YET
-
-if TYPE_CHECKING:
-    from gateway.server.service import Service
+from gateway.server.intake.limits import NO_MODEL_YET
+from gateway.server.service import Service
 
 _ENGINE_GAUGES = {
     "engine_up": ("up", "Whether the engine is usable."),
@@ -103,11 +99,11 @@ def _backlogs(service: Service) -> list[dict[str, Any]]:
 
     for model in service.fleet.by_model:
         add(model)
-    rooms = service.rooms
+    queues = service.queues
     for key, backlog in service.dispatcher.scheduler.backlogs.items():
-        add(key[0], len(backlog.jobs), rooms.bytes[key], backlog.work_s)
+        add(key[0], len(backlog.jobs), queues.bytes[key], backlog.work_s)
     if not service.fleet.by_model:
         # Their size is not known yet. A second each lets an autoscaler wake the first engine.
-        waiting = rooms.requests[NO_MODEL_YET]
-        add(ANY_MODEL, waiting, rooms.bytes[NO_MODEL_YET], float(waiting))
+        waiting = queues.requests[NO_MODEL_YET]
+        add(ANY_MODEL, waiting, queues.bytes[NO_MODEL_YET], float(waiting))
     return list(rows.values())

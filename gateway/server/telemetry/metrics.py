@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
 from prometheus_client import metrics as client_metrics
 
 from gateway.server.outcomes import Outcome
-
-if TYPE_CHECKING:
-    from gateway.server.trip import Trip
+from gateway.server.telemetry.record import RequestRecord
 
 _MAX_MODELS = 256
 _OTHER_MODELS = "(other)"
@@ -79,8 +76,8 @@ class Metrics:
             self._models[model] = _ModelSeries(self, model)
         return self._models[model]
 
-    def record(self, trip: Trip) -> None:
-        self.series(trip.model or _NO_MODEL).record(trip)
+    def record(self, record: RequestRecord) -> None:
+        self.series(record.model or _NO_MODEL).record(record)
 
     def _histogram(self, name: str, summary: str, buckets: list[float]) -> Histogram:
         name = f"sortedf_{name}_seconds"
@@ -103,21 +100,21 @@ class _ModelSeries:
             results = ("below", "within", "above")
             self._intervals = [metrics.intervals.labels(model, each) for each in results]
 
-    def record(self, trip: Trip) -> None:
-        self._outcomes[trip.outcome].inc()
-        if not (forecast := trip.forecast):
+    def record(self, record: RequestRecord) -> None:
+        self._outcomes[record.outcome].inc()
+        if not (forecast := record.forecast):
             return
-        if trip.queue_s is not None:
-            self._queue.observe(trip.queue_s)
-        if trip.ttft_s is not None:
-            self._first_token.observe(trip.ttft_s)
-        if trip.outcome is not Outcome.COMPLETED:
+        if record.queue_s is not None:
+            self._queue.observe(record.queue_s)
+        if record.ttft_s is not None:
+            self._first_token.observe(record.ttft_s)
+        if record.outcome is not Outcome.COMPLETED:
             return
-        self._latency.observe(trip.latency_s)
-        self._prompt_tokens.inc(trip.prompt_tokens or 0)
-        if trip.output_tokens:
-            self._output_tokens.inc(trip.output_tokens)
-            tokens = trip.output_tokens / trip.sequences
+        self._latency.observe(record.latency_s)
+        self._prompt_tokens.inc(record.prompt_tokens or 0)
+        if record.output_tokens:
+            self._output_tokens.inc(record.output_tokens)
+            tokens = record.output_tokens / record.sequences
             self._intervals[(tokens >= forecast.low) + (tokens > forecast.high)].inc()
-            if trip.ttft_s is not None and tokens > 1:
-                self._per_token.observe((trip.latency_s - trip.ttft_s) / (tokens - 1))
+            if record.ttft_s is not None and tokens > 1:
+                self._per_token.observe((record.latency_s - record.ttft_s) / (tokens - 1))

@@ -12,10 +12,12 @@ from collections.abc import Callable
 from aiohttp import web
 
 from gateway.backends.engine import Engine
-from gateway.backends.kinds import positive
 from gateway.backends.wire import Connection, Headers
+from gateway.dialects import dialect_of
+from gateway.dialects.fields import positive
+from gateway.dialects.summary import Summary
 from gateway.scheduling.job import Job
-from gateway.server.observer import StreamObserver, Summary
+from gateway.server.forwarding.observer import StreamObserver
 from gateway.server.outcomes import Outcome, Refusal
 
 _MAX_HELD_BYTES = 16 << 20  # Up to this, an unstreamed answer is held whole, and can be retried.
@@ -98,7 +100,7 @@ class Relay:
                 body = zlib.decompressobj(wbits=47).decompress(body, _MAX_HELD_BYTES)
             except zlib.error:
                 body = b""
-        summary.read(body)
+        dialect_of(self._job.route).read_answer(summary, body)
         summary.prompt_tokens = summary.prompt_tokens or positive(headers.get(b"x-prompt-tokens"))
         summary.output_tokens = summary.output_tokens or positive(
             headers.get(b"x-generated-tokens")
@@ -121,7 +123,7 @@ class Relay:
         self.flowing = status == 200 and (events or bool(self._job and self._job.streamed))
         readable = events and named.get(b"content-encoding", b"identity") == b"identity"
         if self.flowing and readable and self._job:  # Other routes' dialects are unknown.
-            self.observer = StreamObserver(self._job.sequences)
+            self.observer = StreamObserver(dialect_of(self._job.route), self._job.sequences)
 
     def on_data(self, data: bytes) -> None:
         self._reads += 1

@@ -3,22 +3,22 @@
 from enum import Enum, auto
 
 from gateway.backends.fleet import Fleet
-from gateway.server.observer import Summary
+from gateway.dialects.summary import Summary
+from gateway.server.forwarding.relay import Relay
 from gateway.server.outcomes import Outcome, Refusal
-from gateway.server.relay import Relay
 
 _BUSY = (429, 503)
 _GENERATION_FAILED = 424  # TGI's.
 _NOT_IMPLEMENTED = 501  # llama.cpp's answer to a route that its flags leave off.
 
 
-class Verdict(Enum):
-    FINAL = auto()  # The client gets this answer.
-    RETRY = auto()
-    AGAIN = auto()  # Nobody's fault, so it does not count as an attempt.
+class Retry(Enum):
+    NO = auto()  # The client gets this answer.
+    YES = auto()
+    FREE = auto()  # Nobody's fault, so it does not count as an attempt.
 
 
-def judge(relay: Relay, fleet: Fleet, model: str, can_wait: bool) -> Verdict:
+def judge_attempt(relay: Relay, fleet: Fleet, model: str, can_wait: bool) -> Retry:
     """Call once for each attempt, before the client has seen any of it.
 
     `can_wait` says that a retry would sit out the pause of a busy engine.
@@ -27,26 +27,26 @@ def judge(relay: Relay, fleet: Fleet, model: str, can_wait: bool) -> Verdict:
     has_stand_in = fleet.has_stand_in(engine, model)
     if not relay.ready:
         if failure is None or relay.stale_connection:  # Evicted, or an idle socket had closed.
-            return Verdict.AGAIN
+            return Retry.FREE
         if failure.outcome is Outcome.SHUTTING_DOWN:
-            return Verdict.FINAL
+            return Retry.NO
         fleet.blame(engine, model)
         silent = failure.outcome is Outcome.ENGINE_TIMEOUT
-        return Verdict.FINAL if silent and not has_stand_in else Verdict.RETRY
+        return Retry.NO if silent and not has_stand_in else Retry.YES
     if _busy(relay):
         engine.was_busy()
-        return Verdict.RETRY if can_wait or has_stand_in else Verdict.FINAL
+        return Retry.YES if can_wait or has_stand_in else Retry.NO
     if _faulty(relay.status):
         fleet.blame(engine, model)
-        return Verdict.RETRY if has_stand_in else Verdict.FINAL
+        return Retry.YES if has_stand_in else Retry.NO
     engine.health.answered()
-    return Verdict.FINAL
+    return Retry.NO
 
 
 def settle(relay: Relay, outcome: Outcome, fleet: Fleet, model: str) -> None:
     """Once a relayed answer is over. An engine that begins streams well may still break them."""
     if not relay.ready or _busy(relay) or _faulty(relay.status):
-        return  # `judge` has counted it.
+        return  # `judge_attempt` has counted it.
     if outcome in (Outcome.STREAM_BROKEN, Outcome.ENGINE_TIMEOUT, Outcome.ENGINE_ERROR):
         fleet.blame(relay.engine, model)
     else:

@@ -7,11 +7,11 @@ from time import perf_counter
 from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
 from gateway.config.settings import Settings
-from gateway.estimation.prompt import SCHEDULED_ROUTES
-from gateway.metrics import Metrics
+from gateway.dialects import SCHEDULED_ROUTES
 from gateway.scheduling.job import Job
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
 from gateway.server.outcomes import Refusal, no_engine
+from gateway.server.telemetry.metrics import Metrics
 from gateway.sharing.budget import SharedBudget
 
 # Room also opens without an event, as running requests near their ends. So a backlog is looked at

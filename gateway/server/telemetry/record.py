@@ -11,7 +11,7 @@ LOG_VERSION = 1
 
 
 @dataclass(slots=True)
-class Trip:
+class RequestRecord:
     id: str
     route: str
     began_s: float  # On the loop's clock.

@@ -1,0 +1,94 @@
+"""What every API has in common. The defaults for answers and errors are OpenAI's."""
+
+from typing import Any, NamedTuple
+
+import orjson
+
+from gateway.dialects.fields import BadRequest, mapping, read_count, read_model
+from gateway.dialects.prompt import Prompt
+from gateway.dialects.summary import Summary
+
+
+class ApiError(NamedTuple):
+    status: int
+    message: str
+    code: str
+    param: str | None = None
+
+
+class Dialect:
+    """A new API sets `route`, writes `read_input`, and overrides whatever else differs."""
+
+    route = ""
+
+    def read_prompt(self, body: dict[str, Any]) -> Prompt:
+        """The body itself is forwarded untouched."""
+        stream = body.get("stream")
+        if stream not in (None, True, False):
+            raise BadRequest("`stream` must be true or false.", "stream")
+        prompt = Prompt(self.route, read_model(body), bool(stream))
+        self.read_input(prompt, body)
+        if prompt.max_tokens:
+            least = read_count(body, "min_tokens") or 0
+            prompt.length_forced = body.get("ignore_eos") is True or least >= prompt.max_tokens
+        if isinstance(salt := body.get("cache_salt"), str):
+            prompt.cache_salt = salt
+        prompt.text_bytes = sum(
+            len(piece) if piece.isascii() else len(piece.encode(errors="replace"))
+            for piece in prompt.pieces
+        )
+        prompt.traits = (self.route, *filter(body.get, ("tools", "response_format", "stop")))
+        if isinstance(effort := body.get("reasoning_effort"), str):
+            prompt.traits += (effort[:16],)
+        return prompt
+
+    def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
+        """Fill in the prompt's text, its sequences and its limit, or raise `BadRequest`."""
+        raise NotImplementedError
+
+    def read_answer(self, summary: Summary, payload: bytes) -> bool:
+        """Take in an event or a whole answer. Return whether it carries generated text."""
+        if payload == b"[DONE]":
+            summary.closed = True
+            return False
+        try:
+            document = orjson.loads(payload)
+        except orjson.JSONDecodeError:
+            document = None
+        if not isinstance(document, dict):
+            return bool(payload)
+        summary.note_error(document.get("error"))
+        if "error" in (document.get("type"), document.get("object")):
+            summary.error = summary.error or "error"
+        return self.read_output(summary, document)
+
+    def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
+        """Note the ending and the usage, and return whether there is generated text."""
+        choices = document.get("choices")
+        choices = list(map(mapping, choices)) if isinstance(choices, list) else []
+        for choice in choices:
+            summary.note_error(choice.get("error"))
+            summary.note_finish(choice.get("finish_reason") or choice.get("stop_reason"))
+        usage = mapping(document.get("usage"))
+        summary.note_tokens(usage.get("prompt_tokens"), usage.get("completion_tokens"))
+        return any(map(_has_text, choices))
+
+    def error_body(self, error: ApiError) -> dict[str, Any]:
+        kind = "invalid_request_error" if error.status < 429 else "server_error"
+        kind = "rate_limit_error" if error.status == 429 else kind
+        return {
+            "error": {
+                "message": error.message,
+                "type": kind,
+                "param": error.param,
+                "code": error.code,
+            }
+        }
+
+    def error_event(self, error: ApiError) -> bytes:
+        return b"data: %b\n\n" % orjson.dumps(self.error_body(error))
+
+
+def _has_text(choice: dict[str, Any]) -> bool:
+    delta = mapping(choice.get("delta"))
+    return bool(choice.get("text")) or any(value for key, value in delta.items() if key != "role")

@@ -1,0 +1,38 @@
+"""OpenAI's Responses API."""
+
+from typing import Any
+
+from gateway.dialects.conversation import read_conversation
+from gateway.dialects.dialect import Dialect
+from gateway.dialects.fields import BadRequest, mapping, read_limit
+from gateway.dialects.prompt import Prompt
+from gateway.dialects.summary import Summary
+
+RESPONSES = "/v1/responses"
+
+
+class Responses(Dialect):
+    route = RESPONSES
+
+    def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
+        if body.get("background"):  # It would run on, uncounted, after its answer.
+            raise BadRequest("The gateway does not support `background`.", "background")
+        given = body.get("input")
+        if isinstance(given, str) or (not given and body.get("previous_response_id")):
+            body = body | {"input": [{"role": "user", "content": given or ""}]}
+        read_conversation(prompt, body, "input", system=body.get("instructions"))
+        prompt.max_tokens = read_limit(body, "max_output_tokens")
+
+    def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
+        kind, response = str(document.get("type")), mapping(document.get("response", document))
+        summary.note_error(response.get("error"))
+        summary.note_finish(mapping(response.get("incomplete_details")).get("reason"))
+        usage = mapping(response.get("usage"))
+        summary.note_tokens(  # SGLang uses the chat API's names.
+            usage.get("input_tokens", usage.get("prompt_tokens")),
+            usage.get("output_tokens", usage.get("completion_tokens")),
+        )
+        if kind == "response.failed":
+            summary.error = summary.error or "error"
+        summary.closed |= kind in ("response.completed", "response.incomplete")
+        return kind.endswith(".delta")

@@ -1,0 +1,38 @@
+"""The seam between finding a request its engine, and running it there."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+from gateway.backends.engine import Engine
+from gateway.dialects.summary import Summary
+from gateway.scheduling.job import Job
+from gateway.server.outcomes import Refusal
+
+
+class Admission(ABC):
+    """One request's hold on the fleet."""
+
+    model = ""
+    job: Job | None = None  # Only a request that generates text has one.
+
+    @abstractmethod
+    async def enter(self) -> None:
+        """Read and check the request, and choose its model."""
+
+    @abstractmethod
+    async def next_engine(self) -> Engine:
+        """Wait for the engine of the next attempt."""
+
+    @abstractmethod
+    def step_back(self) -> None:
+        """Give up the engine of a failed attempt, before the next."""
+
+    @abstractmethod
+    def release(self, summary: Summary | None = None) -> None:
+        """Give up everything for good. Call it once. `summary` is a whole answer's."""
+
+    def on_eviction(self, callback: Callable[[], None]) -> None:  # noqa: B027
+        """What to call if the scheduler takes the present attempt back."""
+
+    def stop(self, refusal: Refusal) -> None:  # noqa: B027
+        """End a wait with `refusal`."""

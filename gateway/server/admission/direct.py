@@ -1,0 +1,52 @@
+"""A request that generates no text: it goes at once to the engine with the fewest like it."""
+
+from gateway.backends.engine import Engine
+from gateway.backends.fleet import Fleet
+from gateway.dialects.fields import parse_body, read_model
+from gateway.dialects.summary import Summary
+from gateway.server.admission.base import Admission
+from gateway.server.intake.incoming import Incoming
+from gateway.server.outcomes import no_engine, unknown_model
+
+
+class DirectAdmission(Admission):
+    def __init__(self, incoming: Incoming, fleet: Fleet) -> None:
+        self._incoming = incoming
+        self._fleet = fleet
+        self._engine: Engine | None = None
+        self._failed: Engine | None = None
+
+    async def enter(self) -> None:
+        incoming, fleet, request = self._incoming, self._fleet, self._incoming.request
+        if request.method != "OPTIONS":  # A browser's preflight has no key and no body.
+            incoming.access.ceiling(request)
+            await incoming.read_body()
+        body, requested = incoming.body, None
+        if body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
+            requested = read_model(parse_body(body))
+        if not fleet.served_models:
+            raise no_engine()
+        if not (model := fleet.model_for(requested) if requested else fleet.served_models[0]):
+            raise unknown_model(requested)
+        incoming.record.model = self.model = model
+        incoming.slot.take(("passing", model), len(body), incoming.settings.limits)
+
+    async def next_engine(self) -> Engine:
+        engines = [each for each in self._fleet.by_model.get(self.model, ()) if each.serving]
+        if not engines:
+            raise no_engine()
+        self._engine = min(
+            engines,
+            key=lambda each: (each is self._failed, not each.ledger.open, each.passing_through),
+        )
+        self._engine.passing_through += 1
+        return self._engine
+
+    def step_back(self) -> None:
+        self._failed = self._engine
+        self.release()
+
+    def release(self, summary: Summary | None = None) -> None:
+        if self._engine:
+            self._engine.passing_through -= 1
+            self._engine = None

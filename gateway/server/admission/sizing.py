@@ -1,0 +1,81 @@
+"""Sizes a request: counts its prompt, estimates its answer, and learns from the real one."""
+
+import asyncio
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+from gateway.backends.counting import count_on_engine
+from gateway.backends.engine import Engine
+from gateway.backends.fleet import Fleet
+from gateway.backends.wire import Headers
+from gateway.dialects.prompt import Prompt
+from gateway.dialects.summary import Summary
+from gateway.estimation.estimator import Estimate
+from gateway.estimation.store import Estimators
+from gateway.scheduling.scheduler import Scheduler
+from gateway.server.intake.incoming import Incoming
+from gateway.server.telemetry.record import RequestRecord
+
+_ESTIMATE_MARGIN = 2  # The count is skipped only if twice the estimate would still find ample room.
+_MAX_COUNTED_BYTES = 4 << 20  # Tokenizing takes over a hundred times a text's size in memory.
+_COUNTING_THREADS = 4
+
+
+class Sizer:
+    def __init__(self, fleet: Fleet, estimators: Estimators, scheduler: Scheduler) -> None:
+        self._fleet = fleet
+        self._estimators = estimators
+        self._scheduler = scheduler
+        self._threads = ThreadPoolExecutor(_COUNTING_THREADS, "count")
+
+    async def estimate(
+        self, incoming: Incoming, prompt: Prompt, model: str, hint_tokens: int | None
+    ) -> Estimate:
+        engines = self._fleet.by_model[model]
+        defaults = {each.kind.default_output_tokens.get(prompt.route) for each in engines}
+        return self._estimators[model].estimate(
+            prompt,
+            model,
+            await self._count(prompt, model, incoming.credentials),
+            hint_tokens=hint_tokens,
+            default_limit=defaults.pop() if len(defaults) == 1 else None,
+            ignore_max_tokens=incoming.settings.predictor.ignore_max_tokens,
+        )
+
+    def learn(
+        self, estimate: Estimate, summary: Summary, engine: Engine, record: RequestRecord
+    ) -> int | None:
+        """Return the answer's tokens for each sequence, where they are known."""
+        job, tokens = estimate.job, summary.output_tokens
+        if not estimate.counted:
+            record.prompt_tokens = summary.prompt_tokens or record.prompt_tokens
+        if summary.prompt_tokens and not engine.kind.sums_usage:
+            tokens = tokens and tokens * record.sequences
+        record.output_tokens = tokens
+        each = max(1, round(tokens / record.sequences)) if tokens else None
+        cut = summary.cut or each == job.max_output  # llama.cpp's Responses do not say so.
+        self._estimators[job.model].learn(estimate, summary.prompt_tokens, each, cut)
+        return each
+
+    def close(self) -> None:
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+    async def _count(self, prompt: Prompt, model: str, credentials: Headers) -> int | None:
+        """The prompt's tokens apart from media, or None to go by the learned ratio."""
+        if prompt.token_ids:
+            return sum(map(len, prompt.token_ids))
+        if prompt.text_bytes > _MAX_COUNTED_BYTES:
+            return None
+        engines = self._fleet.by_model[model]
+        if tokenizer := next(filter(None, (each.target.tokenizer for each in engines)), None):
+            loop = asyncio.get_running_loop()
+            return await loop.run_in_executor(self._threads, tokenizer.count, prompt)
+        ratio = self._estimators[model].ratio
+        usable = [each for each in engines if each.serving]
+        if ratio.may_stand_in(prompt) and not self._scheduler.waiting:
+            tokens = _ESTIMATE_MARGIN * ratio.estimate(prompt)
+            if any(each.ledger.has_ample_room(tokens) for each in usable):
+                return None
+        if not usable:
+            return None
+        return await count_on_engine(random.choice(usable), prompt, credentials)

@@ -1,0 +1,1 @@
+"""What is recorded of each request: its metrics and its log line."""
