@@ -43,8 +43,8 @@ async def test_the_openai_client_works(gateway, model):
     chunks = await asyncio.to_thread(streamed)
     assert chunks[-1].choices[0].finish_reason and not any(each.usage for each in chunks)
     assert await gateway.outcomes(2) == ["completed"] * 2
-    assert gateway.trips[0].output_tokens == whole.usage.completion_tokens
-    assert 1 <= gateway.trips[1].output_tokens <= 8
+    assert gateway.records[0].output_tokens == whole.usage.completion_tokens
+    assert 1 <= gateway.records[1].output_tokens <= 8
 
 
 @pytest.mark.parametrize("route", [CHAT, COMPLETIONS])
@@ -79,4 +79,4 @@ async def test_responses_and_messages_are_scheduled(gateway, model, route, strea
         pytest.skip(f"this engine does not serve {route}")
     assert await gateway.outcomes(1) == ["completed"], answer.body
     assert "x-sortedf-queue-ms" in answer.headers
-    assert 1 <= gateway.trips[0].output_tokens <= 4
+    assert 1 <= gateway.records[0].output_tokens <= 4

@@ -106,9 +106,9 @@ class Gateway(Client):
     def __init__(self, service, port):
         super().__init__(f"http://127.0.0.1:{port}")
         self.service, self.port = service, port
-        self.trips = []  # Of the requests that have ended, in that order.
-        record = service.record
-        service.record = lambda exchange: (self.trips.append(exchange.record), record(exchange))
+        self.records = []  # Of the requests that have ended, in that order.
+        keep = service.record
+        service.record = lambda exchange: (self.records.append(exchange.record), keep(exchange))
 
     @property
     def waiting(self):
@@ -129,8 +129,8 @@ class Gateway(Client):
         return task
 
     async def outcomes(self, count):
-        await until(lambda: len(self.trips) >= count)
-        return [trip.outcome.value for trip in self.trips]
+        await until(lambda: len(self.records) >= count)
+        return [record.outcome.value for record in self.records]
 
     async def settled(self):
         """Wait until nothing is in flight, and check that nothing is still counted."""

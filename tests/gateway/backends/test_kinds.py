@@ -132,7 +132,7 @@ async def test_llamacpp_keeps_the_budget_of_an_unstreamed_request_whose_client_l
 async def test_llamacpps_usage_covers_one_choice(rig, kind, total):
     _, gateway = await rig.pair(lambda call: call.finish(6), kind=kind, kv_budget=5000)
     await gateway.post(chat(n=2))
-    assert gateway.trips[0].output_tokens == total
+    assert gateway.records[0].output_tokens == total
 
 
 async def test_tgis_overload_event_is_retried_before_the_client_sees_it(rig):

@@ -51,7 +51,7 @@ async def test_token_ids_and_lists_of_prompts_are_served_and_counted(rig, folder
     prompts = [1, 2, 3], [[1], [2, 3]], ["a", "b"], ["a b"] * 20, ["a", ""]
     counts = [await counted(gateway, {"prompt": each, "n": 2}, COMPLETIONS) for each in prompts]
     assert counts == [3, 3, 2, 40, 1]
-    assert [trip.sequences for trip in gateway.trips] == [2, 4, 4, 40, 4]
+    assert [record.sequences for record in gateway.records] == [2, 4, 4, 40, 4]
     assert [call.json["prompt"] for call in engine.calls] == list(prompts)
 
 

@@ -55,7 +55,7 @@ async def test_the_key_caps_the_class(rig, key, asked, granted):
     await gateway.post(
         chat(), headers=bearer(key) | ({"x-sortedf-priority": asked} if asked else {})
     )
-    assert gateway.trips[0].priority == granted
+    assert gateway.records[0].priority == granted
 
 
 async def test_a_higher_class_goes_first_whatever_its_size(rig):

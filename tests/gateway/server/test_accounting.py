@@ -63,7 +63,7 @@ async def test_streams_cancelled_at_random_points_leave_nothing_reserved(rig):
     await asyncio.gather(*(client(number, rng.uniform(0, 0.8)) for number in range(200)))
     await gateway.settled()
     await until(lambda: not engine.open)
-    assert {trip.outcome for trip in gateway.trips} <= {"cancelled"}
+    assert {record.outcome for record in gateway.records} <= {"cancelled"}
 
 
 async def test_a_reset_mid_body_frees_the_budget_exactly_once(rig):
@@ -194,4 +194,4 @@ async def test_amin_evicts_only_a_request_of_which_the_client_has_seen_nothing(r
     assert (await seen).body == streaming.sent
     assert (await unseen).body == engine.calls[-1].sent
     assert await gateway.metric("evictions_total") == 1
-    assert [trip.attempts for trip in gateway.trips] == [1, 1]
+    assert [record.attempts for record in gateway.records] == [1, 1]

@@ -142,7 +142,7 @@ async def test_an_unseen_request_is_retried_on_another_engine(rig, failure):
 async def test_retries_are_bounded(rig):
     _, gateway = await rig.pair(Call.reset, limits={"max_attempts": 2})
     answer = await gateway.post(chat())
-    assert (answer.status, answer.code, gateway.trips[0].attempts) == (502, "engine_error", 2)
+    assert (answer.status, answer.code, gateway.records[0].attempts) == (502, "engine_error", 2)
 
 
 async def test_a_retried_request_keeps_its_place(rig):

@@ -16,7 +16,8 @@ async def test_under_random_faults_every_request_ends_once_and_nothing_stays_cou
 
     def known():
         return [
-            trip.id for trip in (*gateway.trips, *(e.record for e in gateway.service.exchanges))
+            record.id
+            for record in (*gateway.records, *(e.record for e in gateway.service.exchanges))
         ]
 
     async def arrive():
@@ -62,7 +63,7 @@ async def test_under_random_faults_every_request_ends_once_and_nothing_stays_cou
     await gateway.service.reload(config(engines))
     await asyncio.wait(tasks.values())
     await gateway.settled()
-    assert sorted(trip.id for trip in gateway.trips) == sorted(tasks)
+    assert sorted(record.id for record in gateway.records) == sorted(tasks)
     assert not [
         task.exception() for task in tasks.values() if not task.cancelled() and task.exception()
     ]

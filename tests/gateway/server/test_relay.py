@@ -46,7 +46,7 @@ async def test_counts_do_not_depend_on_how_events_are_framed(rig, line_end):
     _, gateway = await rig.pair(sends(*pieces))
     assert (await gateway.post(chat(stream=True))).body == b"".join(pieces)
     assert await gateway.outcomes(1) == ["completed"]
-    assert (gateway.trips[0].prompt_tokens, gateway.trips[0].output_tokens) == (2, 9)
+    assert (gateway.records[0].prompt_tokens, gateway.records[0].output_tokens) == (2, 9)
 
 
 @pytest.mark.parametrize("megabytes", [2, 20])
@@ -129,7 +129,7 @@ async def test_a_gzipped_answer_keeps_its_body_encoding_and_length(rig):
     answer = await gateway.post(chat(), headers={"accept-encoding": "gzip"})
     assert (answer.body, answer.headers["content-encoding"]) == (packed, "gzip")
     assert answer.headers["content-length"] == str(len(packed))
-    assert gateway.trips[0].output_tokens == 7
+    assert gateway.records[0].output_tokens == 7
 
 
 async def test_the_first_event_arrives_before_the_second_is_made(rig):

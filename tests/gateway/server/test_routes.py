@@ -22,7 +22,7 @@ async def test_every_generating_route_is_scheduled_and_measured(rig, stream):
         answer = await gateway.post(body, route)
         assert answer.body == engine.calls[-1].sent and "x-sortedf-queue-ms" in answer.headers
     assert await gateway.outcomes(6) == ["completed"] * 6
-    assert [trip.output_tokens for trip in gateway.trips] == [7] * 6
+    assert [record.output_tokens for record in gateway.records] == [7] * 6
     assert await gateway.metric("generation_tokens_total", model_name="m") == 42
     assert await gateway.metric("e2e_request_latency_seconds_count") == 6
     assert await gateway.metric("time_to_first_token_seconds_count") == (5 if stream else 1)
