@@ -27,7 +27,14 @@ tail_guard: 1.1        # Higher favours the mean over the tail; or off.
 
 priorities: [high, default, low]   # Highest first.
 default_priority: default
-api_keys_file:    # On each line a key, then optionally the highest class that it may use.
+deadlines_s: {}      # By class, for requests that state none, such as {high: 30}.
+tenant_weights: {}   # Such as {search: 3}. Any other tenant has 1.
+
+observe: false         # Pass every request on at once, and only learn, log and measure.
+keep_alive:            # Seconds between writes to a stream that waits. Else none.
+resume_streams: false  # Continue a plain-text stream on another engine if its own dies.
+
+api_keys_file:    # On each line: KEY [HIGHEST CLASS] [name=TENANT] [trusted]
 extra_routes: []  # More paths to pass to an engine, outside the budget.
 request_log:      # A file, or "-" for standard output.
 

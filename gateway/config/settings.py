@@ -20,6 +20,8 @@ from gateway.scheduling.policy import Policy, PolicyName, SolverName
 
 KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "llamacpp", "generic"]
 DNS_PREFIX = "dns+"
+TENANT_NAME = re.compile(r"[A-Za-z0-9][\w.:@/-]{0,63}", re.ASCII)
+TENANT_NAME_RULE = "up to 64 letters, digits and _.:@/-, starting with a letter or digit"
 _MIB = 1 << 20
 _OWN_PAGES = ("/health", "/ready", "/metrics", "/status", "/v1/models")
 
@@ -51,6 +53,19 @@ def _listed(value: Any) -> Any:
     return value.replace(",", " ").split() if isinstance(value, str) else value
 
 
+def _pairs(value: Any) -> Any:
+    """A variable has `a=3,b=1` where the file has keys and values."""
+    if isinstance(value, str):
+        return dict(each.rpartition("=")[::2] for each in _listed(value))
+    return value
+
+
+def _tenant_name(name: str) -> str:
+    if not TENANT_NAME.fullmatch(name):
+        raise ValueError(f"should be {TENANT_NAME_RULE}")
+    return name
+
+
 def _backend_url(url: str) -> str:
     parts = urlsplit(url := url.strip())
     if parts.username or parts.password:
@@ -70,6 +85,8 @@ def _backend_url(url: str) -> str:
 
 Count: TypeAlias = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le=1 << 40)]
 Seconds: TypeAlias = Annotated[float, BeforeValidator(_fraction), Field(gt=0, le=1e7)]
+Weight: TypeAlias = Annotated[float, BeforeValidator(_fraction), Field(ge=1e-3, le=1e6)]
+TenantName: TypeAlias = Annotated[str, AfterValidator(_tenant_name)]
 Names: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 
@@ -154,6 +171,11 @@ class Settings(Section):
     )
     priorities: Names = ("high", "default", "low")
     default_priority: str = "default"
+    deadlines_s: Annotated[dict[str, Seconds], BeforeValidator(_pairs)] = {}
+    tenant_weights: Annotated[dict[TenantName, Weight], BeforeValidator(_pairs)] = {}
+    observe: bool = False
+    keep_alive: Seconds | None = None
+    resume_streams: bool = False
     api_keys_file: Path | None = None
     extra_routes: Names = ()
     request_log: str | None = None
@@ -167,9 +189,9 @@ class Settings(Section):
     def scheduling(self) -> Policy:
         return Policy(self.policy, self.solver, self.prefill_weight, self.tail_guard)
 
-    @field_validator("tail_guard", mode="before")
+    @field_validator("tail_guard", "keep_alive", mode="before")
     @classmethod
-    def _off(cls, value: Any) -> Any:
+    def _may_be_off(cls, value: Any) -> Any:
         return None if value is False or _lower(value) in ("off", "false", "no") else value
 
     @field_validator("redis")
@@ -198,7 +220,10 @@ class Settings(Section):
         return routes
 
     @model_validator(mode="after")
-    def _default_is_a_class(self) -> Self:
+    def _classes_exist(self) -> Self:
+        classes = ", ".join(self.priorities)
         if self.default_priority not in self.priorities:
-            raise ValueError(f"default_priority should be one of {', '.join(self.priorities)}")
+            raise ValueError(f"default_priority should be one of {classes}")
+        if unknown := self.deadlines_s.keys() - set(self.priorities):
+            raise ValueError(f"deadlines_s names {min(unknown)!r}, but the classes are {classes}")
         return self

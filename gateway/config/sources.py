@@ -30,8 +30,17 @@ _FLAGS = {
     "--tail-guard": (("tail_guard",), "FACTOR", "higher favours the mean over the tail; or off"),
     "--redis": (("redis",), "URL", "share each engine's budget with other replicas"),
     "--request-log": (("request_log",), "FILE", "a JSON line for each request; - is stdout"),
+    "--keep-alive": (("keep_alive",), "SECONDS", "write to a waiting stream this often"),
 }
-_OTHER_VARIABLES = ("SORTEDF_CONFIG", "SORTEDF_API_KEYS")
+_SWITCHES = {
+    "--observe": (("observe",), "pass every request on at once; still learn, log and measure"),
+    "--resume-streams": (("resume_streams",), "continue a broken text stream on another engine"),
+    "--ignore-max-tokens": (
+        ("predictor", "ignore_max_tokens"),
+        "predict lengths without max_tokens, for honest benchmarks with forced lengths",
+    ),
+}
+_OTHER_VARIABLES = ("SORTEDF_CONFIG", "SORTEDF_API_KEYS", "SORTEDF_REQUEST_LOG_KEY")
 # Kubernetes sets these for a Service whose name starts with "sortedf".
 _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_|_PORT=(tcp|udp)://")
 _SECRET_KEYS = {"redis", "url", "backends", "api_key_env"}
@@ -42,11 +51,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, (_, metavar, summary) in _FLAGS.items():
         action = "append" if flag == "--backend" else "store"
         parser.add_argument(flag, dest=flag, metavar=metavar, help=summary, action=action)
-    parser.add_argument(
-        "--ignore-max-tokens",
-        action="store_true",
-        help="predict lengths without max_tokens, for honest benchmarks with forced lengths",
-    )
+    for flag, (_, summary) in _SWITCHES.items():
+        parser.add_argument(flag, dest=flag, help=summary, action="store_const", const=True)
 
 
 def load_settings(args: argparse.Namespace, environ: Mapping[str, str]) -> Settings:
@@ -112,11 +118,9 @@ def _from_environment(environ: Mapping[str, str]) -> Iterator[tuple[Key, Any, st
 
 
 def _from_flags(args: argparse.Namespace) -> Iterator[tuple[Key, Any, str]]:
-    for flag, (key, _, _) in _FLAGS.items():
+    for flag, (key, *_) in (*_FLAGS.items(), *_SWITCHES.items()):
         if (value := getattr(args, flag)) is not None:
             yield key, value, flag
-    if args.ignore_max_tokens:
-        yield ("predictor", "ignore_max_tokens"), True, "--ignore-max-tokens"
 
 
 def _explain(error: ErrorDetails, origins: Origins) -> str:
@@ -127,7 +131,7 @@ def _explain(error: ErrorDetails, origins: Origins) -> str:
     given = error["input"]
     if error["type"] == "extra_forbidden":
         problem = f"unknown key; {_likely_key(key)}"
-    elif error["type"] in ("model_type", "tuple_type"):
+    elif error["type"] in ("model_type", "dict_type", "tuple_type"):
         problem = "should be " + ("a list" if error["type"] == "tuple_type" else "keys and values")
     elif key and key[-1] not in _SECRET_KEYS and isinstance(given, str | int | float):
         problem += f"; got {str(given)[:60]!r}"

@@ -71,7 +71,10 @@ class Dialect:
             summary.note_finish(choice.get("finish_reason") or choice.get("stop_reason"))
         usage = mapping(document.get("usage"))
         summary.note_tokens(usage.get("prompt_tokens"), usage.get("completion_tokens"))
-        return any(map(_has_text, choices))
+        summary.note_cached(mapping(usage.get("prompt_tokens_details")).get("cached_tokens"))
+        summary.note_cached(mapping(document.get("timings")).get("cache_n"))  # llama.cpp
+        parts = [part for choice in choices for part in _generated(choice) if part]
+        return bool(parts) and summary.note_text(parts[0])
 
     def error_body(self, error: ApiError) -> dict[str, Any]:
         kind = "invalid_request_error" if error.status < 429 else "server_error"
@@ -88,7 +91,11 @@ class Dialect:
     def error_event(self, error: ApiError) -> bytes:
         return b"data: %b\n\n" % orjson.dumps(self.error_body(error))
 
+    def keep_alive_event(self, user_agent: str) -> bytes:
+        """What a client takes for a sign of life and otherwise ignores, even as the first event."""
+        return b": keep-alive\n\n"
 
-def _has_text(choice: dict[str, Any]) -> bool:
+
+def _generated(choice: dict[str, Any]) -> list[Any]:
     delta = mapping(choice.get("delta"))
-    return bool(choice.get("text")) or any(value for key, value in delta.items() if key != "role")
+    return [choice.get("text"), *(value for key, value in delta.items() if key != "role")]

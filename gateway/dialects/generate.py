@@ -31,7 +31,7 @@ class Generate(Dialect):
         summary.note_finish(details.get("finish_reason"))
         summary.note_tokens(None, details.get("generated_tokens"))
         summary.closed |= document.get("generated_text") is not None
-        return "token" in document
+        return "token" in document and summary.note_text(mapping(document["token"]).get("text"))
 
     def error_body(self, error: ApiError) -> dict[str, Any]:
         return {"error": error.message, "error_type": error.code}

@@ -9,6 +9,7 @@ from gateway.dialects.prompt import Prompt
 from gateway.dialects.summary import Summary
 
 MESSAGES = "/v1/messages"
+_PROMPT_PARTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
 
 
 class Messages(Dialect):
@@ -22,14 +23,23 @@ class Messages(Dialect):
         kind, message = document.get("type"), mapping(document.get("message", document))
         summary.note_finish(mapping(document.get("delta", message)).get("stop_reason"))
         usage = mapping(message.get("usage"))
-        if prompt := positive(usage.get("input_tokens")):
-            prompt += positive(usage.get("cache_read_input_tokens")) or 0
-        summary.note_tokens(prompt, usage.get("output_tokens"))
+        prompt_tokens = sum(positive(usage.get(part)) or 0 for part in _PROMPT_PARTS)
+        # A last event may repeat only some of the parts.
+        summary.note_tokens(
+            max(prompt_tokens, summary.prompt_tokens or 0), usage.get("output_tokens")
+        )
+        summary.note_cached(usage.get("cache_read_input_tokens"))
         summary.closed |= kind == "message_stop"
-        return kind == "content_block_delta"
+        delta = mapping(document.get("delta"))
+        return kind == "content_block_delta" and summary.note_text(
+            delta.get("text") or delta.get("thinking") or delta.get("partial_json")
+        )
 
     def error_body(self, error: ApiError) -> dict[str, Any]:
         return {"type": "error", **super().error_body(error)}
 
     def error_event(self, error: ApiError) -> bytes:
         return b"event: error\n" + super().error_event(error)
+
+    def keep_alive_event(self, user_agent: str) -> bytes:
+        return b'event: ping\ndata: {"type": "ping"}\n\n'

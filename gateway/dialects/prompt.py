@@ -17,6 +17,9 @@ class Prompt:
     pieces: list[str] = field(default_factory=list)  # All text, in the order the model sees it.
     shareable_pieces: int | None = None  # Those before the first image, where there is one.
     cache_salt: str = ""
+    previous_response_id: str | None = None  # It continues a context that an engine has stored,
+    stored_tokens: int = 0  # which is this long, as far as is known.
+    session: str | None = None  # The body's name for its conversation.
     media: int = 0
     text_bytes: int = 0
     sequences: int = 1

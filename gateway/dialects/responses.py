@@ -32,7 +32,17 @@ class Responses(Dialect):
             usage.get("input_tokens", usage.get("prompt_tokens")),
             usage.get("output_tokens", usage.get("completion_tokens")),
         )
+        details = usage.get("input_tokens_details") or usage.get("prompt_tokens_details")
+        summary.note_cached(mapping(details).get("cached_tokens"))
+        if isinstance(response_id := response.get("id"), str):
+            summary.response_id = response_id
         if kind == "response.failed":
             summary.error = summary.error or "error"
         summary.closed |= kind in ("response.completed", "response.incomplete")
-        return kind.endswith(".delta")
+        return kind.endswith(".delta") and summary.note_text(document.get("delta"))
+
+    def keep_alive_event(self, user_agent: str) -> bytes:
+        """Codex's idle timer ignores comments; the SDK's `stream` raises at an early event."""
+        if "codex" in user_agent.lower():
+            return b'event: keepalive\ndata: {"type": "keepalive"}\n\n'
+        return super().keep_alive_event(user_agent)

@@ -25,6 +25,7 @@ class Outcome(StrEnum):
     SLOW_CLIENT = "slow_client"
     BACKLOG_FULL = "backlog_full"
     BACKLOG_BYTES_FULL = "backlog_bytes_full"
+    DEADLINE_UNREACHABLE = "deadline_unreachable"
     WAIT_EXPIRED = "wait_expired"
     NO_ENGINE = "no_engine"
     SHUTTING_DOWN = "shutting_down"
@@ -39,12 +40,13 @@ _STATUSES = {
     Outcome.TOO_LARGE: 413,
     Outcome.BACKLOG_FULL: 429,
     Outcome.BACKLOG_BYTES_FULL: 429,
+    Outcome.DEADLINE_UNREACHABLE: 429,
     Outcome.INTERNAL_ERROR: 500,
     Outcome.ENGINE_ERROR: 502,
     Outcome.STREAM_BROKEN: 502,
     Outcome.ENGINE_TIMEOUT: 504,
 }
-_RETRY_AFTER_S = {429: "5", 503: "1"}
+_RETRY_AFTER_S = {429: 5, 503: 1}  # Unless a backlog says more.
 
 
 class Refusal(Exception):
@@ -56,13 +58,14 @@ class Refusal(Exception):
         super().__init__(message)
         self.outcome = outcome
         self.status = _STATUSES.get(outcome, 503)
+        self.retry_after_s = _RETRY_AFTER_S.get(self.status)
         text = message.encode(errors="replace").decode()
         self._error = ApiError(self.status, text, code or outcome.value, param)
 
     def response(self, route: str) -> web.Response:
         response = json_response(dialect_of(route).error_body(self._error), self.status)
-        if retry_after := _RETRY_AFTER_S.get(self.status):
-            response.headers["Retry-After"] = retry_after
+        if self.retry_after_s:
+            response.headers["Retry-After"] = str(self.retry_after_s)
         if self.outcome is Outcome.UNAUTHORIZED:
             response.headers["WWW-Authenticate"] = "Bearer"
         if self.outcome in (Outcome.SHUTTING_DOWN, Outcome.SLOW_CLIENT):
@@ -83,6 +86,10 @@ def unknown_model(name: str | None) -> Refusal:
 
 def no_engine() -> Refusal:
     return Refusal(Outcome.NO_ENGINE, "No engine is up for this model.")
+
+
+def deadline_unreachable() -> Refusal:
+    return Refusal(Outcome.DEADLINE_UNREACHABLE, "The answer could not be ready by its deadline.")
 
 
 def shutting_down() -> Refusal:

@@ -14,6 +14,7 @@ class Admission(ABC):
 
     model = ""
     job: Job | None = None  # Only a request that generates text has one.
+    tokens_per_event = 1.0  # In the streams of the engine that it was last given.
 
     @abstractmethod
     async def enter(self) -> None:

@@ -92,7 +92,9 @@ class Forwarder:
             if self.stopped:
                 raise self.stopped
             engine = await admission.next_engine()
-            self.relay = relay = Relay(engine, admission.job, self._silence_s(engine))
+            self.relay = relay = Relay(
+                engine, admission.job, self._silence_s(engine), admission.tokens_per_event
+            )
             admission.on_eviction(relay.interrupt)
             if self.stopped:  # Between its turn and its waking.
                 raise self.stopped
@@ -176,6 +178,8 @@ class Forwarder:
             if job and relay.running and not (job.streamed or relay.engine.kind.stops_on_hang_up):
                 self._spawn(self._release_when_ended(relay))
                 return
+            if job and summary:
+                job.progress.cached_tokens = summary.cached_tokens
             relay.interrupt()
         self._admission.release(summary)
 

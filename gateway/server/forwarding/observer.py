@@ -15,8 +15,10 @@ _MAX_LINE_BYTES = 16 << 20
 
 
 class StreamObserver:
-    def __init__(self, dialect: Dialect, sequences: int = 1) -> None:
-        self.tokens = 0  # Events since the first token, which most engines send one at a time.
+    def __init__(self, dialect: Dialect, sequences: int = 1, tokens_per_event: float = 1.0) -> None:
+        self.tokens = 0  # So far, as well as the events tell.
+        self._events = 0  # Since the first token.
+        self._tokens_per_event = tokens_per_event
         self.partial = bytearray()
         self._read = dialect.read_answer
         self._sequences = sequences
@@ -29,18 +31,22 @@ class StreamObserver:
         if self.partial or data[-1] != 10:
             data = self._whole_lines(data)
         if events := data.count(b"\ndata:") + data.startswith(b"data:"):
-            if self.tokens:
-                self.tokens += events
+            if self._events:
+                self._events += events
                 self._tail.append(data)
             else:
                 self._find_first_token(data)
+            self.tokens = int(self._events * self._tokens_per_event)
         return data
 
     def summary(self) -> Summary:
-        summary = Summary(prompt_tokens=self._head.prompt_tokens) if self.tokens else self._head
-        last = _payloads(b"".join(self._tail))[-min(self.tokens, _TAIL_EVENTS) :]
-        tokens = self.tokens - sum(not self._read(summary, payload) for payload in last)
-        summary.output_tokens = summary.output_tokens or tokens
+        summary = head = self._head
+        if self._events:
+            summary = Summary(prompt_tokens=head.prompt_tokens, cached_tokens=head.cached_tokens)
+        last = _payloads(b"".join(self._tail))[-min(self._events, _TAIL_EVENTS) :]
+        summary.events = self._events - sum(not self._read(summary, payload) for payload in last)
+        if not summary.tokens_stated:
+            summary.output_tokens = round(summary.events * self._tokens_per_event)
         summary.finished &= self._sequences == 1  # One choice's end says nothing of the others.
         return summary
 
@@ -58,7 +64,7 @@ class StreamObserver:
         for index, payload in enumerate(payloads):
             self._head_events += 1
             if self._read(self._head, payload) or self._head_events > _MAX_HEAD_EVENTS:
-                self.tokens = len(payloads) - index
+                self._events = len(payloads) - index
                 self._tail.append(data)
                 return
 

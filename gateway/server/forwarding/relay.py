@@ -26,7 +26,9 @@ _LONGEST_CHECK_S = 2.0
 
 
 class Relay:
-    def __init__(self, engine: Engine, job: Job | None, silence_s: float) -> None:
+    def __init__(
+        self, engine: Engine, job: Job | None, silence_s: float, tokens_per_event: float
+    ) -> None:
         self.engine = engine
         self.status = 0
         self.headers: Headers = []
@@ -38,6 +40,7 @@ class Relay:
         self.failure: Refusal | None = None
         self.stale_connection = False
         self._job = job
+        self._tokens_per_event = tokens_per_event
         self._silence_s = silence_s
         self._loop = asyncio.get_running_loop()
         self._connection: Connection | None = None
@@ -123,7 +126,9 @@ class Relay:
         self.flowing = status == 200 and (events or bool(self._job and self._job.streamed))
         readable = events and named.get(b"content-encoding", b"identity") == b"identity"
         if self.flowing and readable and self._job:  # Other routes' dialects are unknown.
-            self.observer = StreamObserver(dialect_of(self._job.route), self._job.sequences)
+            self.observer = StreamObserver(
+                dialect_of(self._job.route), self._job.sequences, self._tokens_per_event
+            )
 
     def on_data(self, data: bytes) -> None:
         self._reads += 1
