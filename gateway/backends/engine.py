@@ -67,6 +67,12 @@ class Engine:
         return self.target.kv_budget or self.facts.kv_tokens
 
     @property
+    def correction_tokens(self) -> float:
+        """By how much the room for requests is less than the budget that was stated or set."""
+        ledger = self.ledger
+        return ledger.capacity.kv_tokens - ledger.budget_tokens if ledger.share == 1 else 0
+
+    @property
     def problem(self) -> str | None:
         """Why it cannot serve."""
         if self.health.problem or self.kv_budget:
@@ -159,6 +165,9 @@ class Engine:
             prefix_caching=caching and not self.kind.hard,
             up_front_tokens=self.kind.up_front_tokens,
             hard=self.kind.hard,
+            capped=bool(self.target.kv_budget),
+            kept_back_share=self.kind.kept_back_share,
+            most_kept_back_tokens=self.kind.most_kept_back_tokens,
         )
         paused_s = self.health.paused_until_s - loop.time()
         if self._resume:
@@ -202,7 +211,7 @@ class Engine:
 
     async def _read_metrics(self) -> None:
         reply = await self._get_optional("/metrics")
-        report = self.kind.report(reply.body, self.facts.kv_tokens) if reply.status == 200 else None
+        report = self.kind.report(reply.body) if reply.status == 200 else None
         self.metrics_up = report is not None
         self.ledger.observe(report, asyncio.get_running_loop().time())
 

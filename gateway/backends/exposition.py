@@ -22,3 +22,8 @@ def series(page: bytes, name: str) -> list[tuple[dict[str, str], float]]:
 def values(page: bytes, *names: str) -> list[float]:
     """Of the first name that the page has; the others are its older spellings."""
     return next((found for name in names if (found := [v for _, v in series(page, name)])), [])
+
+
+def total(page: bytes, *names: str) -> int | None:
+    found = values(page, *names)
+    return int(sum(found)) if found else None

@@ -4,14 +4,14 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
-from gateway.backends.exposition import series, values
+from gateway.backends.exposition import series, total, values
 from gateway.backends.fetch import Reply
 from gateway.dialects.completions import COMPLETIONS
 from gateway.dialects.fields import positive
 from gateway.dialects.generate import GENERATE, GENERATE_STREAM
 from gateway.dialects.messages import MESSAGES
 from gateway.dialects.responses import RESPONSES
-from gateway.scheduling.correction import Report
+from gateway.scheduling.memory import Report
 
 Get: TypeAlias = Callable[[str], Awaitable[Reply]]
 Call: TypeAlias = tuple[str, dict[str, Any]]
@@ -36,6 +36,7 @@ class Generic:
     default_output_tokens: ClassVar[Mapping[str, int]] = {}  # Elsewhere: the rest of the context.
     other_model_names: tuple[str, ...] = ()
     up_front_tokens = 0
+    kept_back_share = most_kept_back_tokens = 0.0
     hard = False
     stops_on_hang_up = True
     sums_usage = True
@@ -46,7 +47,7 @@ class Generic:
     async def facts(self, get: Get) -> Facts:
         return Facts()
 
-    def report(self, page: bytes, kv_tokens: int | None) -> Report | None:
+    def report(self, page: bytes) -> Report | None:
         running, waiting = (
             self.read(page, self.running_metric),
             self.read(page, self.waiting_metric),
@@ -54,8 +55,8 @@ class Generic:
         if not running or not waiting:
             return None
         usage = self.read(page, *self.usage_metrics)
-        used = kv_tokens * sum(usage) / len(usage) if usage and kv_tokens else None
-        return Report(int(sum(running)), int(sum(waiting)), used, kv_tokens)
+        share = sum(usage) / len(usage) if usage and max(usage) <= 1 else None
+        return Report(int(sum(running)), int(sum(waiting)), share)
 
     def read(self, page: bytes, *names: str) -> list[float]:
         """A gauge's value for each data-parallel rank."""
@@ -95,11 +96,26 @@ class Vllm(Generic):
         caching = ranks[0].get("enable_prefix_caching") == "True"
         return Facts(positive(tokens), block, prefix_caching=caching)
 
+    def report(self, page: bytes) -> Report | None:
+        if not (report := super().report(page)):
+            return None
+        reasons = series(page, "vllm:num_requests_waiting_by_reason")
+        deferred = int(sum(value for label, value in reasons if label.get("reason") != "capacity"))
+        return report._replace(
+            waiting=max(0, report.waiting - deferred),
+            deferred=deferred,
+            prefix_queries=total(page, "vllm:prefix_cache_queries_total"),
+            prefix_hits=total(page, "vllm:prefix_cache_hits_total"),
+            offload_hits=total(page, "vllm:external_prefix_cache_hits_total"),
+        )
+
 
 class Sglang(Generic):
     name = "sglang"
     refused_routes = (GENERATE, GENERATE_STREAM)  # Its own /generate is not TGI's.
     default_output_tokens: ClassVar[Mapping[str, int]] = {COMPLETIONS: 16}
+    kept_back_share = 0.098  # It starts at 0.7, and falls to this while nothing is retracted.
+    most_kept_back_tokens = kept_back_share * 4096
     budget_advice = "max_total_num_tokens in its log"
     running_metric, waiting_metric = "sglang:num_running_reqs", "sglang:num_queue_reqs"
     usage_metrics = ("sglang:token_usage",)

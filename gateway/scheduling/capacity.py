@@ -16,6 +16,13 @@ class Capacity:
     prefix_caching: bool = False
     up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at admission.
     hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
+    capped: bool = False  # An operator set `kv_tokens`, so no more is used whatever is learned.
+    kept_back_share: float = 0.0  # Of a sequence's remaining `max_tokens`. No gauge shows it.
+    most_kept_back_tokens: float = 0.0
+
+    def kept_back(self, remaining_tokens: float) -> float:
+        """What the engine keeps free for a sequence that may still produce so many tokens."""
+        return min(self.kept_back_share * max(0, remaining_tokens), self.most_kept_back_tokens)
 
     @property
     def prefill_tokens(self) -> float:

@@ -50,6 +50,7 @@ class Job:
     forecast: Forecast
     reforecast: Callable[[], Forecast] | None = None  # The predictor learns while a job waits.
     sequences: int = 1
+    choices: int = 1  # Sequences for each prompt. They share it only through a prefix cache.
     max_output: int | None = None  # For each sequence.
     stated_max_output: int | None = None  # What engines reserve, even if forecasts ignore it.
     priority: int = 0  # Lower goes first.

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.correction import Correction, Report
 from gateway.scheduling.fit import Line, peak_tokens
 from gateway.scheduling.job import Job, Progress
+from gateway.scheduling.memory import Memory, Report, Sent
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.prefixes import Prefixes
 
@@ -44,13 +44,12 @@ class Ledger:
         self, name: str, capacity: Capacity, optimistic: bool = False, pace: Pace | None = None
     ) -> None:
         self.name = name
-        self.capacity = capacity
+        self.memory = Memory(capacity)
         self.open = True
         self.refused_routes: Collection[str] = ()
         self.share = 1.0  # Below 1 while other replicas' holdings cannot be seen.
         self.pace = pace or Pace()
         self.prefixes = Prefixes()
-        self.correction = Correction()
         self.step = 0.0
         self.sequences = 0
         self.changes = 0
@@ -62,6 +61,16 @@ class Ledger:
         self._other_sequences = 0
         self._reviewed_step = self._reviewed_s = 0.0
         self._base = self._slope = self._sum_of_peaks = 0.0
+
+    @property
+    def capacity(self) -> Capacity:
+        """As stated. `memory` has what was learned."""
+        return self.memory.capacity
+
+    @capacity.setter
+    def capacity(self, capacity: Capacity) -> None:
+        if capacity != self.capacity:
+            self.memory = Memory(capacity)
 
     @property
     def jobs(self) -> Collection[Job]:
@@ -78,20 +87,19 @@ class Ledger:
 
     @property
     def budget_tokens(self) -> float:
-        if self.share < 1:  # The engine's reports then count the other replicas a second time.
-            return self.capacity.kv_tokens * self.share
-        return self.capacity.kv_tokens - self.correction.tokens
+        """What the sequences now on the engine may hold."""
+        return self.memory.room(self.sequences + self._other_sequences, self.share)
 
     @property
     def slots(self) -> int:
         """How many sequences the engine runs at once, as far as is known."""
-        return min(self.capacity.max_sequences, self.correction.slots or 1 << 30)
+        return min(self.capacity.max_sequences, self.memory.slots or 1 << 30)
 
     @property
     def load(self) -> float:
-        capacity = self.capacity
-        slots = (self.sequences + self._other_sequences) / capacity.max_sequences
-        return self.used_tokens / capacity.kv_tokens + slots
+        sequences = self.sequences + self._other_sequences
+        tokens = self.used_tokens + self.memory.sequence_tokens * sequences
+        return tokens / self.memory.room(0) + sequences / self.capacity.max_sequences
 
     def advance(self, now_s: float) -> None:
         self.step = self.pace.step_at(now_s)
@@ -103,17 +111,18 @@ class Ledger:
         context = self.capacity.context_tokens
         if context and job.prompt_tokens > context * job.sequences:
             return False
-        return job.prompt_tokens + job.sequences * job.forecast.median <= self.capacity.kv_tokens
+        size = max(self.capacity.kv_tokens, self.memory.room(job.sequences))
+        return job.prompt_tokens + job.sequences * job.forecast.median <= size
 
     def fits(self, job: Job) -> bool:
         sequences = self.sequences + self._other_sequences
         if not sequences:
             return True
-        limit = min(self.capacity.max_sequences, self.correction.max_sequences or 1 << 30)
-        if sequences + job.sequences > limit * self.share or self._prefill_is_full(job):
+        sequences += job.sequences
+        if sequences > self.memory.max_sequences * self.share or self._prefill_is_full(job):
             return False
         line = self._line(job, job.prefix.tokens_in(self.prefixes.held), 0)[0]
-        room = self.budget_tokens + _ROUNDING
+        room = self.memory.room(sequences, self.share) + _ROUNDING
         if self.used_tokens + line.use(self.step) > room:
             return False
         room -= self.prefixes.shared_tokens
@@ -167,11 +176,13 @@ class Ledger:
 
     def observe(self, report: Report | None, now_s: float) -> None:
         self.advance(now_s)
-        if report is None or self.capacity.hard:
-            self.correction.forget()
-        else:
-            sequences = self.sequences + self._other_sequences
-            self.correction.observe(report, sequences, self.used_tokens, self.capacity.kv_tokens)
+        sent = [Sent(int(line.slope), line.use(self.step), True) for line in self._others]
+        for job in self._entries:
+            produced = self._progress(job)
+            tokens = self._prompt_tokens(job, job.shared_tokens) + job.sequences * produced
+            begun = job.progress.tokens if job.streamed else produced
+            sent.append(Sent(job.sequences, tokens, begun > 0))
+        self.memory.observe(report, sent, self.prefixes.shared_tokens)
 
     def holdings(self) -> Holdings:
         lines = [
@@ -213,11 +224,15 @@ class Ledger:
         steps = self.step - self._entries[job].first_step - job.streamed * _LATE_FIRST_TOKEN_STEPS
         return max(0.0, min(steps, _UNSEEN_OVERRUN * job.forecast.high, job.max_output or steps))
 
+    def _prompt_tokens(self, job: Job, shared_tokens: int) -> int:
+        copies = 1 if self.capacity.prefix_caching else job.choices
+        return copies * job.prompt_tokens - shared_tokens
+
     def _line(self, job: Job, shared_tokens: int, produced: float) -> tuple[Line, float]:
         capacity = self.capacity
         context = capacity.context_tokens or capacity.kv_tokens
         rest = max(1, context - job.prompt_tokens // job.sequences)
-        prompt = job.prompt_tokens - shared_tokens
+        prompt = self._prompt_tokens(job, shared_tokens)
         if capacity.hard or capacity.up_front_tokens:
             most = min(job.stated_max_output or rest, rest)
             taken = most if capacity.hard else min(most, max(produced, capacity.up_front_tokens))
@@ -229,7 +244,8 @@ class Ledger:
             median = job.forecast.median_after(int(produced))
             estimate = min(median, horizon, job.max_output or rest)
         padding = -(prompt // job.sequences + estimate) % capacity.block_tokens
-        held = prompt + job.sequences * (produced + padding)
+        kept_back = capacity.kept_back((job.stated_max_output or rest) - estimate)
+        held = prompt + job.sequences * (produced + padding + kept_back)
         return Line.at(self.step, held, job.sequences, max(1, estimate - produced)), estimate
 
     def _redraw(self, job: Job) -> None:

@@ -11,10 +11,10 @@ from gateway.dialects.chat import CHAT
 from gateway.estimation.output import Features, Predictor, extract
 from gateway.estimation.output.prompt_features import prompt_features
 from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.correction import Report
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
 from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.memory import Report
 from gateway.scheduling.pace import Pace
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
@@ -94,7 +94,7 @@ class Gated:
             for ledger, engine in self._engines.items():
                 counts = len(engine.running), len(engine.waiting)
                 ledger.observe(
-                    Report(*counts, engine.used_tokens, engine.spec.usable_tokens), now_s
+                    Report(*counts, engine.used_tokens / engine.spec.usable_tokens), now_s
                 )
         for job in self._scheduler.admit(now_s):
             self._send(job, now_s)

@@ -82,7 +82,7 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "running": len(ledger.jobs),
         "kv_budget_tokens": engine.kv_budget,
         "kv_used_tokens": round(ledger.own_tokens),
-        "kv_correction_tokens": round(ledger.correction.tokens),
+        "kv_correction_tokens": round(engine.correction_tokens),
         "step_s": ledger.pace.step_s,
         "attempts": engine.attempts,
     }

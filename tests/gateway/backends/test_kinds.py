@@ -7,7 +7,7 @@ import pytest
 from gateway.backends.fetch import Reply
 from gateway.backends.kinds import KINDS
 from gateway.errors import UserError
-from gateway.scheduling.correction import Report
+from gateway.scheduling.memory import Report
 from tests.support import dialects
 from tests.support.engine import Call
 from tests.support.gateway import COMPLETIONS, chat
@@ -87,13 +87,13 @@ def test_sglangs_tensor_parallel_duplicates_count_once():
         for dp, value in enumerate(values)
         for tp in range(4)
     )
-    assert KINDS["sglang"].report(page.encode(), 2000) == Report(8, 1, 1000, 2000)
+    assert KINDS["sglang"].report(page.encode()) == Report(8, 1, 0.5)
 
 
 def test_absurd_gauges_are_no_report():
     for value in (b"NaN", b"+Inf", b"-1", b"1e308", b"many"):
         page = b"vllm:num_requests_running %b\nvllm:num_requests_waiting 0\n" % value
-        assert KINDS["vllm"].report(page * 2, 100) is None
+        assert KINDS["vllm"].report(page * 2) is None
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.correction import Report
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.memory import Report
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
 from tests.gateway.scheduling.build import UNCERTAIN, job, prefix
@@ -96,7 +96,7 @@ class Fleet(RuleBasedStateMachine):
 
     @rule(index=engines, running=st.integers(0, 9), used=st.integers(0, 2000))
     def metrics(self, index, running, used):
-        self.ledgers[index].observe(Report(running, running % 2, used, 2000), self.now_s)
+        self.ledgers[index].observe(Report(running, running % 2, used / 2000), self.now_s)
 
     @invariant()
     def every_live_job_is_in_one_place(self):

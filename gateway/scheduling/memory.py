@@ -1,0 +1,155 @@
+"""What an engine's memory really holds, learned from its gauge and its queue.
+
+    share of the cache in use = (tokens + sequence_tokens * sequences) / size_tokens
+
+The stated size, with no fixed part, is the first guess. A guess stands until two reports in a row
+refute it the same way: the cache is emptier than it allows, or fuller while requests queue. Reports
+may be stale, frozen or absent, and may show traffic that went around the gateway.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gateway.scheduling.capacity import Capacity
+
+_TOLERANCE = 0.05  # How far a ledger's count may be from an engine's, with neither wrong.
+_KEPT_READINGS = 32
+_MOST_AROUND = 0.5  # Of the cache. Traffic around the gateway must not starve what goes through.
+
+
+class Report(NamedTuple):
+    running: int
+    waiting: int  # For memory, a slot or their turn to be computed.
+    usage: float | None = None  # The share of the cache in use.
+    deferred: int = 0  # Waiting for something else, such as an adapter. Others may pass them.
+    prefix_queries: int | None = None  # Prompt tokens looked up since the engine started.
+    prefix_hits: int | None = None  # Those found in its own cache.
+    offload_hits: int | None = None  # Those found in an offloaded or external cache.
+
+
+class Sent(NamedTuple):
+    """A request on the engine."""
+
+    sequences: int
+    tokens: float  # Its prompt and its output so far, without what it shares.
+    begun: bool  # Whether its prompt has been computed.
+
+
+class _Reading(NamedTuple):
+    sequences: int
+    least_tokens: float
+    most_tokens: float
+    usage: float
+
+
+class Memory:
+    def __init__(self, capacity: Capacity) -> None:
+        self.capacity = capacity
+        self.size_tokens = float(capacity.kv_tokens)
+        self.sequence_tokens = 0.0
+        self.slots: int | None = None  # Kept from one overload to the next, until disproved.
+        self._readings: deque[_Reading] = deque(maxlen=_KEPT_READINGS)
+        self._last = Report(0, 0)
+        self._doubt = 0  # The last report's: 1 if the cache seemed larger, -1 if smaller.
+        self._around = self._excess = 0.0
+        self._was_stuck = False
+        self._deferred = 0
+
+    def room(self, sequences: float, share: float = 1.0) -> float:
+        """The tokens that so many sequences may hold.
+
+        A replica that cannot see the others has a `share`, and reports would count them again.
+        """
+        size = self.size_tokens * (share if share < 1 else 1 - self._around)
+        room = size - self.sequence_tokens * sequences
+        return min(room, self.capacity.kv_tokens * share) if self.capacity.capped else room
+
+    @property
+    def max_sequences(self) -> int:
+        """A few more than the slots, which keeps them full and lets the engine show more."""
+        limit = math.ceil(self.slots * (1 + _TOLERANCE)) + 1 if self.slots else math.inf
+        return int(min(self.capacity.max_sequences, limit + self._deferred))
+
+    def observe(self, report: Report | None, sent: Sequence[Sent], shared_tokens: float) -> None:
+        """`sent` is in order of admission. `shared_tokens` are held once for several of them."""
+        if report is None or report.usage is None or self.capacity.hard:
+            self._around = self._excess = self._doubt = self._deferred = 0
+            self.slots = None
+            return
+        last, self._last, self._deferred = self._last, report, report.deferred
+        running = _running(sent, report.running)
+        reading = self._read(running, shared_tokens, report.usage)
+        ours = sum(each.sequences for each in sent)
+        strangers = max(0, report.running + report.waiting + report.deferred - ours)
+        fixed = self.sequence_tokens * reading.sequences
+        least = (reading.least_tokens + fixed) / self.size_tokens
+        most = (reading.most_tokens + fixed) / self.size_tokens
+
+        excess = min(max(0.0, report.usage - most), _MOST_AROUND) if strangers else 0.0
+        self._around, self._excess = min(excess, self._excess), excess
+        self._count_slots(report, last, all(each.begun for each in running))
+        if report == last or not reading.sequences or not report.usage:
+            return  # A frozen page says nothing new.
+
+        doubt = 0
+        if report.usage < least * (1 - _TOLERANCE):
+            doubt = 1
+        elif report.usage - excess > most * (1 + _TOLERANCE) and report.waiting > strangers:
+            doubt = -1
+        if doubt or not strangers:
+            self._readings.append(reading._replace(usage=report.usage - excess))
+        if doubt and doubt == self._doubt:
+            self._refit()
+        self._doubt = doubt
+
+    def _read(self, running: Sequence[Sent], shared_tokens: float, usage: float) -> _Reading:
+        sequences = sum(each.sequences for each in running)
+        tokens = shared_tokens + sum(each.tokens for each in running)
+        # Prompts are computed in turn, and take their memory as they are.
+        partial = running[-1].tokens if running and not running[-1].begun else 0
+        padding = sequences * self.capacity.block_tokens
+        return _Reading(sequences, tokens - partial, tokens + padding, usage)
+
+    def _refit(self) -> None:
+        """Usage against length, for one sequence, is a line. The last reading sets its height."""
+        sequences, least, most, usage = np.array(self._readings).T
+        length, cost = (least + most) / 2 / sequences, usage / sequences
+        weights = 1 / (cost * (_TOLERANCE + 1 - least / most)) ** 2
+        mean_length, mean_cost = (np.average(each, weights=weights) for each in (length, cost))
+        steepest = mean_cost / mean_length
+        # Lengths that hardly differ cannot tell the two parts apart, so the slope then stays.
+        stiffness = (_TOLERANCE * mean_length) ** 2
+        spread = length - mean_length
+        rise = max(0, np.average(spread * (cost - mean_cost), weights=weights))
+        rise += stiffness * min(1 / self.size_tokens, steepest)
+        slope = min(rise / (np.average(spread**2, weights=weights) + stiffness), steepest)
+        self.sequence_tokens = float(mean_cost / slope - mean_length)
+        self.size_tokens = float((length[-1] + self.sequence_tokens) / cost[-1])
+
+    def _count_slots(self, report: Report, last: Report, all_begun: bool) -> None:
+        """An engine that queues at one number of sequences, with memory and time to spare."""
+        assert report.usage is not None
+        roomy = report.usage * (report.running + 1) < report.running * (1 - _TOLERANCE)
+        stuck = bool(report.waiting) and roomy and all_begun and report.running > 1
+        if stuck and self._was_stuck and report.running == last.running:
+            self.slots = report.running
+        elif self.slots and report.running > self.slots:
+            self.slots = None
+        self._was_stuck = stuck
+
+
+def _running(sent: Sequence[Sent], sequences: int) -> list[Sent]:
+    """Which requests the engine runs: those that have begun, and then the oldest."""
+    found = []
+    for each in sorted(sent, key=lambda each: not each.begun):
+        if sequences <= 0:
+            break
+        if each.sequences > sequences:
+            each = Sent(sequences, each.tokens * sequences / each.sequences, each.begun)
+        found.append(each)
+        sequences -= each.sequences
+    return found

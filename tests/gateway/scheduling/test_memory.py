@@ -1,0 +1,53 @@
+import pytest
+
+from gateway.scheduling.memory import Report
+from tests.gateway.scheduling.build import holding, job
+
+
+def told(reports, **capacity):
+    """A ledger with five running requests of 100 tokens each."""
+    jobs = [job(99, 1) for _ in range(5)]
+    engine = holding(*jobs, **capacity)
+    for each in jobs:
+        each.progress.tokens = 1
+    for report in reports:
+        engine.observe(report, 0)
+    return engine
+
+
+def live(running, waiting, usage, **more):
+    return [Report(running, waiting, usage, prefix_queries=each, **more) for each in range(5)]
+
+
+def test_traffic_around_the_gateway_takes_its_share_but_at_most_half():
+    assert told(live(8, 0, 0.8)).budget_tokens == pytest.approx(700, abs=10)
+    assert told(live(90, 50, 1.0), kv_tokens=5000).budget_tokens == 2500
+    assert told([*live(8, 0, 0.8), None]).budget_tokens == 1000
+
+
+def test_an_emptier_cache_gives_more_room_unless_the_budget_is_hard_or_the_operators():
+    assert told(live(5, 0, 0.01)).budget_tokens == pytest.approx(50_000, rel=0.06)
+    assert told(live(5, 0, 0.01), hard=True).budget_tokens == 1000
+    assert told(live(5, 0, 0.01), capped=True).budget_tokens == 1000
+
+
+@pytest.mark.parametrize("report", [Report(0, 0, 0), Report(5, 0, 0.2), Report(2, 3, 1)])
+def test_frozen_metrics_teach_nothing(report):
+    assert told([report] * 50).budget_tokens == 1000
+
+
+def test_an_engine_that_queues_with_a_roomy_cache_reveals_its_slots():
+    plateau = live(3, 2, 0.06)
+    assert told(plateau[:1], kv_tokens=5000).fits(job(1))
+    assert not told(plateau, kv_tokens=5000).fits(job(1))
+    assert not told([*plateau, Report(2, 0, 0.04)], kv_tokens=5000).fits(job(1))
+    assert told([*plateau, Report(5, 0, 0.1)], kv_tokens=5000).fits(job(1))
+
+
+def test_requests_that_wait_for_an_adapter_reveal_no_slots():
+    assert told(live(3, 0, 0.06, deferred=2), kv_tokens=5000).fits(job(1))
+
+
+@pytest.mark.parametrize(("caching", "tokens"), [(True, 100), (False, 800)])
+def test_choices_share_their_prompt_only_through_a_prefix_cache(caching, tokens):
+    assert holding(job(100, sequences=8, choices=8), prefix_caching=caching).used_tokens == tokens
