@@ -17,7 +17,7 @@ from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import StepTime
 from loadgen.request import Request
 from loadgen.simulator.arms import Setup
-from loadgen.simulator.run import BARE
+from loadgen.simulator.bare import BARE
 from loadgen.workload.arrivals import at_rate, scale_times, with_arrivals
 
 # Apart from the first, these are made-up shapes, each short of something else.

@@ -8,7 +8,8 @@ from gateway.traces import read_trace
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.results import Result, summarize
-from loadgen.simulator.run import BARE, simulate
+from loadgen.simulator.bare import BARE
+from loadgen.simulator.run import simulate
 from loadgen.workload.arrivals import scale_times
 from loadgen.workload.context import fit_to_context
 

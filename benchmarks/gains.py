@@ -19,7 +19,7 @@ from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.results import summarize
 from loadgen.simulator.arms import Setup
-from loadgen.simulator.run import BARE, LEAST_CONNECTIONS
+from loadgen.simulator.bare import BARE, LEAST_CONNECTIONS
 from loadgen.workload.arrivals import at_rate, with_arrivals
 from loadgen.workload.mix import paper_mix
 

@@ -1,4 +1,4 @@
-"""Open-loop load against any OpenAI-compatible URL."""
+"""Load against any OpenAI-compatible URL."""
 
 from loadgen.client.load import run_load
 from loadgen.client.options import LoadOptions

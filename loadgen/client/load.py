@@ -1,4 +1,7 @@
-"""Sends each request at its planned time, whatever has become of the ones before it."""
+"""Sends each request at its planned time, however many are open.
+
+Only a session's later turn waits: for the answer before it, and then for its pause.
+"""
 
 import asyncio
 import time
@@ -8,7 +11,7 @@ from itertools import cycle
 from gateway.files.limit import raise_limit
 from loadgen.client.options import LoadOptions
 from loadgen.client.progress import Tally
-from loadgen.client.prompts import request_body
+from loadgen.client.prompts import request_body, request_headers
 from loadgen.client.reply import Failure, Reply
 from loadgen.client.sampling import take_sample
 from loadgen.client.senders import Send, aiohttp_sender, open_session, openai_sender
@@ -16,6 +19,7 @@ from loadgen.client.target import Target, discover
 from loadgen.engine import FINGERPRINT
 from loadgen.request import Request
 from loadgen.results import Record, Result
+from loadgen.workload.turns import Turn, link_turns
 
 _REAL_OWNERS = ("vllm", "sglang", "llamacpp")
 _TIMER_RESOLUTION_S = 0.001
@@ -66,17 +70,35 @@ class _Run:
         self, result: Result, targets: list[Target], options: LoadOptions, send: Send, tally: Tally
     ) -> None:
         self._result, self._targets, self._options = result, targets, options
+        self._rotation = cycle(targets)
         self._send, self._tally = send, tally
         self._start_s = time.monotonic()
 
     async def send_all(self, requests: Sequence[Request]) -> None:
         async with asyncio.TaskGroup() as tasks:
-            for (number, request), target in zip(enumerate(requests), cycle(self._targets)):
-                while (wait_s := request.arrival_s - self._clock()) > 0:
-                    await asyncio.sleep(max(wait_s, _TIMER_RESOLUTION_S))
-                tasks.create_task(self._send_one(request, number, target))
+            for number, turn in enumerate(each for each in link_turns(requests) if not each.waits):
+                await self._until(turn.request.arrival_s)
+                tasks.create_task(self._converse(turn))
                 if number % _STARTS_BETWEEN_READS == 0:
                     await asyncio.sleep(0)
+
+    async def _converse(self, first: Turn) -> None:
+        record = await self._send_one(first, first.request.arrival_s)
+        for turn in first.followers:
+            if record.error:
+                record = Record.planned(turn, self._options.deadline_s)
+                record.never_sent(self._clock())
+                self._result.records.append(record)
+                self._tally.sent += 1
+                self._tally.failed += 1
+            else:
+                arrival_s = (record.finished_s or 0) + (turn.request.pause_s or 0)
+                await self._until(arrival_s)
+                record = await self._send_one(turn, arrival_s)
+
+    async def _until(self, at_s: float) -> None:
+        while (wait_s := at_s - self._clock()) > 0:
+            await asyncio.sleep(max(wait_s, _TIMER_RESOLUTION_S))
 
     async def sample(self) -> None:
         urls = [each.url for each in self._targets]
@@ -86,18 +108,19 @@ class _Run:
                     self._result.samples.append(sample)
                 await asyncio.sleep(self._options.sample_every_s)
 
-    async def _send_one(self, request: Request, number: int, target: Target) -> None:
+    async def _send_one(self, turn: Turn, arrival_s: float) -> Record:
         options, tally = self._options, self._tally
+        request, target = turn.request, next(self._rotation)
         own_model = request.model if request.model in target.models else None
-        body = request_body(request, number, options.model or own_model or target.model, options)
-        record = Record(request.arrival_s, request.prompt_tokens, request.output_tokens)
-        record.sent_s = self._clock()
+        body = request_body(turn, options.model or own_model or target.model, options)
+        record = Record.planned(turn, options.deadline_s)
+        record.arrival_s, record.sent_s = arrival_s, self._clock()
         self._result.records.append(record)
         tally.sent += 1
         reply = Reply(record, self._clock, options.stream)
         try:
             async with asyncio.timeout(options.timeout_s):
-                await self._send(target.url, body, reply)
+                await self._send(target.url, body, request_headers(turn, options), reply)
             reply.on_end()
         except asyncio.CancelledError:
             record.error = "interrupted"
@@ -112,7 +135,7 @@ class _Run:
         record.finished_s = self._clock()
         if record.error:
             tally.failed += 1
-            return
+            return record
         tally.completed += 1
         if reply.fingerprint == FINGERPRINT:
             self._result.engine = "simulated"
@@ -120,6 +143,7 @@ class _Run:
             reply.fingerprint or target.owner in _REAL_OWNERS
         ):
             self._result.engine = "real"
+        return record
 
     def _clock(self) -> float:
         return time.monotonic() - self._start_s

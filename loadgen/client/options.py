@@ -20,6 +20,8 @@ class LoadOptions:
     seed: int = 0  # Of the made-up prompts. Runs with the same seed send the same prompts.
     sample_every_s: float | None = 1.0
     extra_body: Callable[[Request], Mapping[str, Any]] | None = None  # Such as a priority.
+    session_header: str | None = None  # Its name. By default only the prompt shows the session.
+    deadline_s: float | None = None
 
     @property
     def path(self) -> str:
@@ -41,5 +43,7 @@ class LoadOptions:
             "client",
             "timeout_s",
             "seed",
+            "session_header",
+            "deadline_s",
         )
         return {name: getattr(self, name) for name in names}

@@ -131,7 +131,7 @@ async def _time(
 def _term_uses(batch: Batch) -> list[float]:
     """The batch's seconds if one term were 1 and the others 0, for each term."""
     uses = []
-    for unit in np.eye(len(fields(StepTime))):
+    for unit in np.eye(len(fields(StepTime)) - 1):
         model = engine.EngineModel(engine.EngineSpec(kv_tokens=1 << 40, step_time=StepTime(*unit)))
         for lengths in batch:
             model.add(engine.Sequence(*lengths))

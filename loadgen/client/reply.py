@@ -46,6 +46,8 @@ class Reply:
             if usage := event.get("usage"):
                 self._record.usage_prompt_tokens = _count(usage.get("prompt_tokens"))
                 self._record.usage_output_tokens = _count(usage.get("completion_tokens"))
+                details = usage.get("prompt_tokens_details") or {}
+                self._record.cached_tokens = _count(details.get("cached_tokens"))
             self.fingerprint = event.get("system_fingerprint") or self.fingerprint
         except (AttributeError, TypeError):
             raise Failure("malformed answer") from None

@@ -10,7 +10,7 @@ import orjson
 from loadgen.client.options import LoadOptions
 from loadgen.client.reply import Failure, Reply, error_message
 
-Send = Callable[[str, dict[str, Any], Reply], Awaitable[None]]
+Send = Callable[[str, dict[str, Any], dict[str, str], Reply], Awaitable[None]]
 
 _KEEP_ALIVE_S = 2.0  # Engines close idle connections after 5 s; reusing one then fails a request.
 _MAX_EVENT_BYTES = 64 << 20
@@ -28,11 +28,11 @@ def open_session(options: LoadOptions) -> aiohttp.ClientSession:
 
 @asynccontextmanager
 async def aiohttp_sender(urls: Sequence[str], options: LoadOptions) -> AsyncIterator[Send]:
-    async def send(url: str, body: dict[str, Any], reply: Reply) -> None:
+    async def send(url: str, body: dict[str, Any], headers: dict[str, str], reply: Reply) -> None:
         payload = aiohttp.BytesPayload(orjson.dumps(body), content_type="application/json")
         try:
             async with session.post(
-                url + options.path, data=payload, allow_redirects=False
+                url + options.path, data=payload, headers=headers, allow_redirects=False
             ) as response:
                 reply.on_headers(response.headers)
                 if response.status != 200:
@@ -72,10 +72,12 @@ async def _refusal(response: aiohttp.ClientResponse) -> str:
 async def openai_sender(urls: Sequence[str], options: LoadOptions) -> AsyncIterator[Send]:
     import openai  # Slow to import, and seldom wanted.
 
-    async def send(url: str, body: dict[str, Any], reply: Reply) -> None:
+    async def send(url: str, body: dict[str, Any], headers: dict[str, str], reply: Reply) -> None:
         known = {key: body.pop(key) for key in ("model", "messages", "prompt") if key in body}
         try:
-            raw = await creators[url](**known, stream=options.stream, extra_body=body)
+            raw = await creators[url](
+                **known, stream=options.stream, extra_body=body, extra_headers=headers
+            )
             reply.on_headers(raw.headers)
             if not options.stream:
                 reply.on_event(raw.parse().to_dict(warnings=False))

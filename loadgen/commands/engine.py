@@ -10,7 +10,6 @@ import uvloop
 
 from gateway.errors import UserError
 from gateway.files.limit import raise_limit
-from loadgen.engine.model import EngineSpec
 from loadgen.engine.options import add_engine_arguments, engine_spec
 from loadgen.engine.runner import Runner
 from loadgen.engine.server import DEFAULT_MODEL, EngineServer
@@ -26,17 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--model", type=valid_text, default=DEFAULT_MODEL, help="its name (default: %(default)s)"
     )
     parser.add_argument(
-        "--kv-tokens",
-        type=between(int, 2, 10**12),
-        default=EngineSpec().kv_tokens,
-        metavar="TOKENS",
-        help="the KV cache, rounded down to whole blocks (default: %(default)s)",
-    )
-    parser.add_argument(
         "--max-context",
         type=between(int, 2, 10**12),
         metavar="TOKENS",
-        help="the longest prompt plus output (default: the whole cache)",
+        help="the longest prompt plus output (default: the machine's, or the whole cache)",
     )
     parser.add_argument(
         "--speed",
@@ -52,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    spec = engine_spec(args, args.kv_tokens)
+    spec = engine_spec(args)
     if (args.max_context or 0) > spec.usable_tokens:
         raise UserError(f"--max-context is more than the KV cache of {spec.usable_tokens} tokens")
     raise_limit()

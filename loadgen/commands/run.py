@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 
 import uvloop
@@ -10,7 +11,7 @@ from gateway.errors import UserError
 from loadgen.client import LoadOptions, run_load
 from loadgen.client.progress import Tally, show_progress, stop_on_signals, warnings
 from loadgen.client.target import Target, discover
-from loadgen.flags import between, valid_text
+from loadgen.flags import valid_text
 from loadgen.request import Request
 from loadgen.results import Result
 from loadgen.results.options import add_output_arguments, check_outputs, write_outputs
@@ -47,10 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--client", choices=("aiohttp", "openai"), default="aiohttp", help="default: %(default)s"
     )
     group.add_argument(
-        "--timeout",
-        type=between(float, 1e-3, 1e7),
-        metavar="SECONDS",
-        help="fail a request that takes longer (default: never)",
+        "--session-header",
+        type=_header_name,
+        metavar="NAME",
+        help="name each turn's session in this header, such as x-sortedf-session",
     )
     add_workload_arguments(parser)
     add_output_arguments(parser)
@@ -70,6 +71,8 @@ def run(args: argparse.Namespace) -> int:
         client=args.client,
         timeout_s=args.timeout,
         seed=args.seed,
+        session_header=args.session_header,
+        deadline_s=args.deadline,
     )
     targets = [uvloop.run(discover(url, options)) for url in args.url]
     workload = load_workload(args, max_context_tokens=_context_tokens(targets, options))
@@ -92,6 +95,12 @@ async def _send(
         return await run_load(
             requests, urls, options, label=label, tally=tally, stop=stop_on_signals()
         )
+
+
+def _header_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_-]+", text):
+        raise argparse.ArgumentTypeError(f"expected a name such as x-session-id; got {text!r}")
+    return text
 
 
 def _context_tokens(targets: list[Target], options: LoadOptions) -> int | None:

@@ -5,8 +5,7 @@ import sys
 from dataclasses import replace
 
 from gateway.errors import UserError
-from loadgen.engine.model import EngineSpec
-from loadgen.engine.options import engine_spec
+from loadgen.engine.options import engine_spec, named_machine
 from loadgen.engine.timing import UNIT_STEPS
 from loadgen.offline.bound import area_bound
 from loadgen.offline.program import lp_bound, optimum
@@ -24,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=ARMS,
         default="sorted-f",
         metavar="NAME",
-        help=f"{', '.join(ARMS)}. bare is no gateway, in round robin (default: sorted-f)",
+        help=f"{', '.join(ARMS)}. bare (round robin), least-connections and sticky are plain "
+        "balancers (default: sorted-f)",
     )
     parser.add_argument(
         "--paper-model",
@@ -43,12 +43,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     check_outputs(args)
-    kv_tokens = args.kv_budget or EngineSpec().kv_tokens
+    kv_tokens = args.kv_budget or named_machine(args).spec.kv_tokens
     if args.paper_model:
         spec = replace(paper_engine(kv_tokens), step_time=UNIT_STEPS)
     else:
-        spec = engine_spec(args, kv_tokens)
-    args.max_context = min(args.max_context or spec.usable_tokens, spec.usable_tokens)
+        spec = engine_spec(args)
+    args.max_context = min(args.max_context or spec.longest_tokens, spec.longest_tokens)
     workload = load_workload(args)
     if args.bound and (not args.paper_model or args.engines > 1 or workload.requests[-1].arrival_s):
         raise UserError("--bound needs --paper-model, one engine and a burst (--burst)")

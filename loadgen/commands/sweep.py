@@ -22,7 +22,7 @@ from loadgen.results import summarize
 from loadgen.results.file import write_result
 from loadgen.results.table import change, figure
 from loadgen.simulator.arms import ONLINE_ARMS, add_setup_arguments, setup_from
-from loadgen.simulator.run import BARE
+from loadgen.simulator.bare import BARE
 from loadgen.simulator.sweep import Sweep
 from loadgen.workload.arrivals import mean_rate_per_s
 from loadgen.workload.options import add_workload_arguments, load_workload
@@ -120,10 +120,9 @@ def _engine(args: argparse.Namespace) -> EngineSpec:
     found = asyncio.run(probe(args.probe, api_key=key)) if args.probe else None
     if found and not (args.kv_budget or found.kv_tokens):
         raise UserError("the engine does not report its KV cache size; pass --kv-budget TOKENS")
-    spec = engine_spec(
-        args, args.kv_budget or (found and found.kv_tokens) or EngineSpec().kv_tokens
-    )
-    contexts = (args.max_context, spec.usable_tokens, found.context_tokens if found else None)
+    args.kv_budget = args.kv_budget or (found and found.kv_tokens)
+    spec = engine_spec(args)
+    contexts = (args.max_context, spec.longest_tokens, found.context_tokens if found else None)
     args.max_context = min(filter(None, contexts))
     if found:
         print(f"probed: {found.step_time}, off by up to {found.worst_error:.0%}", file=sys.stderr)

@@ -43,7 +43,7 @@ class Answer:
         # Most events differ only in their usage, so each choice's is encoded once.
         self._templates = [self._event(index, _TOKEN) for index in range(len(choices))]
 
-    def whole(self) -> bytes:
+    def whole(self, cached_tokens: int) -> bytes:
         choices = []
         for index, choice in enumerate(self._choices):
             text = _TOKEN * choice.output_tokens
@@ -51,7 +51,7 @@ class Answer:
             content = message if self._chat else {"text": text}
             choices.append(_choice(index, content, choice.finish_reason))
         head = self._head | {"object": "chat.completion"} if self._chat else self._head
-        tail = {"system_fingerprint": FINGERPRINT, "usage": self._usage}
+        tail = {"system_fingerprint": FINGERPRINT, "usage": self._total(cached_tokens)}
         return orjson.dumps(head | {"choices": choices} | tail)
 
     def events(self, produced: list[int]) -> bytes:
@@ -71,12 +71,17 @@ class Answer:
         self._sent = produced.copy()
         return b"".join(parts)
 
-    def closing(self) -> bytes:
+    def closing(self, cached_tokens: int) -> bytes:
         done = b"data: [DONE]\n\n"
         if not self._final_usage:
             return done
-        tail = {"choices": [], "usage": self._usage, "system_fingerprint": FINGERPRINT}
+        usage = self._total(cached_tokens)
+        tail = {"choices": [], "usage": usage, "system_fingerprint": FINGERPRINT}
         return b"data: %b\n\n%b" % (orjson.dumps(self._head | tail), done)
+
+    def _total(self, cached_tokens: int) -> dict[str, Any]:
+        """As vLLM gives it with --enable-prompt-tokens-details."""
+        return {**self._usage, "prompt_tokens_details": {"cached_tokens": cached_tokens}}
 
     def _event(self, index: int, text: str | None, finish_reason: str | None = None) -> bytes:
         """An event up to its closing brace. Without text, the role that opens a chat."""

@@ -2,8 +2,10 @@
 
 import zlib
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import orjson
 from pydantic import BaseModel, Field, StrictInt, ValidationError
 
@@ -16,6 +18,31 @@ class Refusal(Exception):
     ) -> None:
         self.status = status
         self.error = {"message": message, "type": kind, "param": param, "code": status}
+
+
+class Tokens:
+    """A prompt as bytes and the places where its tokens end, so that a long one costs little."""
+
+    def __init__(self, prompt: str | list[int]) -> None:
+        text = prompt if isinstance(prompt, str) else " ".join(map(str, prompt))
+        self._bytes = text.encode() + b" "
+        blank = np.frombuffer(self._bytes, np.uint8) <= ord(" ")
+        self._ends = np.flatnonzero(blank[1:] > blank[:-1]) + 1
+
+    def __len__(self) -> int:
+        return max(1, len(self._ends))
+
+    def ids(self) -> list[int]:
+        return [zlib.crc32(word.strip()) & _VOCABULARY_MASK for word in self._pieces(1)] or [0]
+
+    def block_keys(self, block_tokens: int) -> list[int]:
+        """One key for each whole block, which stands for all tokens up to its end."""
+        key = 0
+        return [key := hash((key, block)) for block in self._pieces(block_tokens)]
+
+    def _pieces(self, tokens: int) -> list[bytes]:
+        cuts = [0, *self._ends[tokens - 1 :: tokens].tolist()]
+        return [self._bytes[start:end] for start, end in pairwise(cuts)]
 
 
 class StreamOptions(BaseModel):
@@ -56,13 +83,12 @@ class Body(BaseModel):
             raise Refusal(f"max_tokens must be at least 1, got {limit}.", "max_tokens")
         return limit
 
-    def prompts(self, chat: bool) -> list[list[int]]:
-        """The token ids of each prompt."""
+    def prompts(self, chat: bool) -> list[Tokens]:
         if chat:
             if not self.messages:
                 raise Refusal("body.messages: Field required", "body.messages", kind="Bad Request")
             texts = [_as_text(self.tools), *(t for each in self.messages for t in _texts(each))]
-            return [_tokenize(" ".join(texts)) or [0]]
+            return [Tokens(" ".join(filter(None, texts)))]
         given: Any = self.prompt
         if not given or isinstance(given, str) or isinstance(given[0], int):
             given = [given]
@@ -70,20 +96,7 @@ class Body(BaseModel):
             raise Refusal(
                 "Either prompt or prompt_embeds must be provided and non-empty.", "prompt"
             )
-        return [(_tokenize(each) or [0]) if isinstance(each, str) else each for each in given]
-
-
-def block_keys(token_ids: list[int], block_tokens: int) -> list[int]:
-    """One key for each whole block, which stands for all tokens up to its end."""
-    keys, key = [], 0
-    for end in range(block_tokens, len(token_ids) + 1, block_tokens):
-        key = hash((key, *token_ids[end - block_tokens : end]))
-        keys.append(key)
-    return keys
-
-
-def _tokenize(text: str) -> list[int]:
-    return [zlib.crc32(word) & _VOCABULARY_MASK for word in text.encode().split()]
+        return [Tokens(each) for each in given]
 
 
 def _texts(message: dict[str, Any]) -> Iterator[str]:

@@ -21,6 +21,8 @@ class EngineMetrics(Collector):
             (gauge, "vllm:num_requests_waiting", "Sequences queued.", len(model.waiting)),
             (gauge, "vllm:kv_cache_usage_perc", "Share of the KV cache in use.", kv_share),
             (counter, "vllm:num_preemptions", "Sequences preempted.", model.preemptions),
+            (counter, "vllm:prefix_cache_queries", "Tokens looked up.", model.queried_tokens),
+            (counter, "vllm:prefix_cache_hits", "Tokens found cached.", model.hit_tokens),
             (counter, "vllm:generation_tokens", "Tokens generated.", runner.generated_tokens),
             (
                 gauge,

@@ -2,13 +2,14 @@
 
 A step serves the running sequences, then admits from the head of the queue until one does not
 fit. Admission looks at the prompt alone. When memory runs out the newest sequence is preempted,
-goes to the front of the queue, and recomputes all that no other sequence holds.
+goes to the front of the queue, and recomputes all that is no longer cached.
 """
 
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Sequence as Listing
 from dataclasses import dataclass, field
 
+from loadgen.engine.cache import Cache
 from loadgen.engine.timing import StepTime
 
 
@@ -20,11 +21,16 @@ class EngineSpec:
     max_step_tokens: int = 2048
     prefix_caching: bool = True
     step_time: StepTime = field(default_factory=StepTime)
+    context_tokens: int | None = None  # The model's own limit on prompt plus output.
 
     @property
     def usable_tokens(self) -> int:
-        """Also the longest prompt plus output that the engine can finish."""
         return self.kv_tokens // self.block_tokens * self.block_tokens
+
+    @property
+    def longest_tokens(self) -> int:
+        """The longest prompt plus output that the engine takes."""
+        return min(self.usable_tokens, self.context_tokens or self.usable_tokens)
 
 
 @dataclass(eq=False, slots=True)
@@ -35,7 +41,8 @@ class Sequence:
     prefix_keys: Listing[int] = ()
     prefix_key_tokens: int = 0
     produced: int = 0
-    cached_tokens: int = 0
+    cached_tokens: int | None = None  # Found in the cache when it was first admitted.
+    _owner: object = field(default_factory=object)  # Its name in the cache, which outlives it.
     _uncomputed: int = 0
     _own_tokens: int = 0  # Allocated outside the keyed prefix, in whole blocks.
     _spare_tokens: int = 0
@@ -44,17 +51,23 @@ class Sequence:
     def finished(self) -> bool:
         return self.produced >= self.output_tokens
 
+    @property
+    def computed_tokens(self) -> int:
+        return self.prompt_tokens + self.produced - self._uncomputed
+
 
 class EngineModel:
     def __init__(self, spec: EngineSpec) -> None:
         self.spec = spec
         self.waiting: deque[Sequence] = deque()
         self.running: list[Sequence] = []
-        self.used_tokens = 0
         self.preemptions = 0
-        self._holders: dict[int, int] = {}
-        self._idle: OrderedDict[int, int] = OrderedDict()  # Cached, and counted as free.
-        self._idle_tokens = 0
+        self.queried_tokens = self.hit_tokens = 0  # Of prompts, as vLLM's counters have them.
+        self._cache = Cache(spec.usable_tokens)
+
+    @property
+    def used_tokens(self) -> int:
+        return self._cache.used_tokens
 
     @property
     def busy(self) -> bool:
@@ -81,14 +94,14 @@ class EngineModel:
         preemptions = self.preemptions
         decoding = self._decode()
         room = self.spec.max_step_tokens - len(decoding)
-        prefilled, started = self._prefill(room, may_admit=preemptions == self.preemptions)
+        prefilled, pairs, started = self._prefill(room, may_admit=preemptions == self.preemptions)
         kv_tokens = sum([each.prompt_tokens + each.produced for each in decoding])
         advanced = decoding + started
         for sequence in advanced:
             sequence.produced += 1
         if not advanced and not prefilled:
             return 0.0, advanced
-        return self.spec.step_time.seconds(prefilled, len(decoding), kv_tokens), advanced
+        return self.spec.step_time.seconds(prefilled, len(decoding), kv_tokens, pairs), advanced
 
     def _decode(self) -> list[Sequence]:
         decoding = []
@@ -103,23 +116,23 @@ class EngineModel:
 
     def _grow(self, sequence: Sequence) -> bool:
         block = self.spec.block_tokens
-        while self.used_tokens + block > self.spec.usable_tokens:
+        while block > self._cache.free_tokens:
             if len(self.running) == 1:
                 break  # Keys that are not whole blocks can round a lone sequence past the end.
             victim = self.running.pop()
-            self._free(victim, keep_cached=False)
+            self._free(victim)
             self.waiting.appendleft(victim)
             self.preemptions += 1
             if victim is sequence:
                 return False
         sequence._own_tokens += block
         sequence._spare_tokens = block
-        self._take(block)
+        self._cache.take(block)
         return True
 
-    def _prefill(self, room: int, may_admit: bool) -> tuple[int, list[Sequence]]:
+    def _prefill(self, room: int, may_admit: bool) -> tuple[int, float, list[Sequence]]:
         unfinished = [each for each in self.running if each._uncomputed]
-        prefilled, started = 0, []
+        prefilled, pairs, started = 0, 0.0, []
         while prefilled < room:
             sequence = unfinished.pop(0) if unfinished else self._admit() if may_admit else None
             if sequence is None:
@@ -127,9 +140,10 @@ class EngineModel:
             chunk = min(sequence._uncomputed, room - prefilled)
             sequence._uncomputed -= chunk
             prefilled += chunk
+            pairs += chunk * (sequence.computed_tokens - chunk / 2)
             if not sequence._uncomputed:
                 started.append(sequence)
-        return prefilled, started
+        return prefilled, pairs, started
 
     def _admit(self) -> Sequence | None:
         if not self.waiting or len(self.running) >= self.spec.max_sequences:
@@ -139,34 +153,27 @@ class EngineModel:
         context = sequence.prompt_tokens + sequence.produced
         unkeyed = context + 1 - len(keys) * key_tokens
         spare = -unkeyed % self.spec.block_tokens
-        needed = unkeyed + spare + key_tokens * sum(key not in self._holders for key in keys)
-        if self.running and self.used_tokens + needed > self.spec.usable_tokens:
+        needed = unkeyed + spare + key_tokens * (len(keys) - self._cache.held_blocks(keys))
+        if self.running and needed > self._cache.free_tokens:
             return None
-        hits = 0
-        while hits < len(keys) and (keys[hits] in self._holders or keys[hits] in self._idle):
-            hits += 1
-        for key in keys:
-            self._idle_tokens -= self._idle.pop(key, 0)
-            self._holders[key] = self._holders.get(key, 0) + 1
-        self._take(needed)
-        sequence.cached_tokens = hits * key_tokens
-        sequence._uncomputed = max(1, context - sequence.cached_tokens)
+        # The last token is always computed, and with it the rest of its block.
+        most = (context - 1) // self.spec.block_tokens * self.spec.block_tokens
+        cached = min(most, self._cache.hold(keys, key_tokens, sequence._owner))
+        self._cache.take(unkeyed + spare)
+        if sequence.cached_tokens is None:
+            sequence.cached_tokens = cached
+            if self.spec.prefix_caching:
+                self.queried_tokens += context
+                self.hit_tokens += cached
+        sequence._uncomputed = context - cached
         sequence._own_tokens, sequence._spare_tokens = unkeyed + spare, spare
         self.running.append(self.waiting.popleft())
         return sequence
 
-    def _take(self, tokens: int) -> None:
-        self.used_tokens += tokens
-        while self._idle and self.used_tokens + self._idle_tokens > self.spec.usable_tokens:
-            self._idle_tokens -= self._idle.popitem(last=False)[1]
-
-    def _free(self, sequence: Sequence, keep_cached: bool = True) -> None:
-        self.used_tokens -= sequence._own_tokens
-        for key in reversed(sequence.prefix_keys):  # A prompt's end leaves the cache first.
-            self._holders[key] -= 1
-            if not self._holders[key]:
-                del self._holders[key]
-                self.used_tokens -= sequence.prefix_key_tokens
-                if keep_cached and not sequence._uncomputed:
-                    self._idle[key] = sequence.prefix_key_tokens
-                    self._idle_tokens += sequence.prefix_key_tokens
+    def _free(self, sequence: Sequence) -> None:
+        keys, key_tokens = sequence.prefix_keys, sequence.prefix_key_tokens
+        computed = sequence.computed_tokens if self.spec.prefix_caching else 0
+        own = computed - len(keys) * key_tokens
+        whole_blocks = own - own % self.spec.block_tokens
+        self._cache.release_own(sequence._owner, sequence._own_tokens, whole_blocks)
+        self._cache.release(keys, key_tokens, computed)

@@ -1,13 +1,14 @@
 """The flags that shape a simulated engine, shared by `engine`, `simulate` and `sweep`."""
 
 import argparse
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import orjson
 
 from gateway.errors import UserError
 from gateway.files.reading import read_text
+from loadgen.engine.machines import DEFAULT_MACHINE, MACHINES, Machine
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import StepTime
 from loadgen.flags import between
@@ -16,21 +17,26 @@ _MAX_TERM_MS = 1e6
 
 
 def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
-    """Each command has its own flag for the size of the KV cache."""
     group = parser.add_argument_group("simulated engine")
-    default = EngineSpec()
-    for flag, value, meaning in (
-        ("--max-sequences", default.max_sequences, "the most sequences in a batch"),
-        ("--max-step-tokens", default.max_step_tokens, "the most tokens computed in one step"),
-        ("--block-tokens", default.block_tokens, "tokens in a KV block"),
+    group.add_argument(
+        "--machine",
+        choices=MACHINES,
+        metavar="NAME",
+        help=f"{', '.join(MACHINES)}. The flags below change it (default: {DEFAULT_MACHINE})",
+    )
+    group.add_argument(
+        "--kv-budget",
+        "--kv-tokens",
+        type=between(int, 2, 1 << 40),
+        metavar="TOKENS",
+        help="each engine's KV cache, rounded down to whole blocks",
+    )
+    for flag, meaning in (
+        ("--max-sequences", "the most sequences in a batch"),
+        ("--max-step-tokens", "the most tokens computed in one step"),
+        ("--block-tokens", "tokens in a KV block"),
     ):
-        group.add_argument(
-            flag,
-            type=between(int, 1, 10**9),
-            default=value,
-            metavar="N",
-            help=f"{meaning} (default: {value})",
-        )
+        group.add_argument(flag, type=between(int, 1, 10**9), metavar="N", help=meaning)
     group.add_argument(
         "--no-prefix-caching", action="store_true", help="never share or reuse a prompt's blocks"
     )
@@ -38,24 +44,32 @@ def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
         "--step-time",
         type=Path,
         metavar="FILE",
-        help=f"JSON with {', '.join(each.name for each in fields(StepTime))} "
-        "(default: Llama-2-70B on two A100s)",
+        help=f"JSON with {', '.join(each.name for each in fields(StepTime))}",
     )
 
 
-def engine_spec(args: argparse.Namespace, kv_tokens: int) -> EngineSpec:
-    if kv_tokens < args.block_tokens:
+def named_machine(args: argparse.Namespace) -> Machine:
+    return MACHINES[args.machine or DEFAULT_MACHINE]
+
+
+def engine_spec(args: argparse.Namespace, base: EngineSpec | None = None) -> EngineSpec:
+    """`base`, by default the named machine, with what the flags change."""
+    base = base or named_machine(args).spec
+    spec = replace(
+        base,
+        kv_tokens=args.kv_budget or base.kv_tokens,
+        block_tokens=args.block_tokens or base.block_tokens,
+        max_sequences=args.max_sequences or base.max_sequences,
+        max_step_tokens=args.max_step_tokens or base.max_step_tokens,
+        prefix_caching=base.prefix_caching and not args.no_prefix_caching,
+        step_time=load_step_time(args.step_time) if args.step_time else base.step_time,
+    )
+    if not spec.usable_tokens:
         raise UserError(
-            f"a KV cache of {kv_tokens} tokens is less than --block-tokens ({args.block_tokens})"
+            f"a KV cache of {spec.kv_tokens} tokens is less than --block-tokens "
+            f"({spec.block_tokens})"
         )
-    return EngineSpec(
-        kv_tokens=kv_tokens,
-        block_tokens=args.block_tokens,
-        max_sequences=args.max_sequences,
-        max_step_tokens=args.max_step_tokens,
-        prefix_caching=not args.no_prefix_caching,
-        step_time=load_step_time(args.step_time) if args.step_time else StepTime(),
-    )
+    return spec
 
 
 def load_step_time(path: Path) -> StepTime:
@@ -67,6 +81,8 @@ def load_step_time(path: Path) -> StepTime:
     terms = {}
     for field in fields(StepTime):
         value = document.get(field.name) if isinstance(document, dict) else None
+        if value is None and field.default == 0:
+            continue
         if value is None:
             raise UserError(f"{path}: {field.name} is missing")
         if type(value) not in (int, float) or not 0 <= value <= _MAX_TERM_MS:

@@ -13,7 +13,7 @@ from aiohttp.typedefs import Handler
 from prometheus_client import generate_latest
 
 from loadgen.engine.answer import Answer, Choice
-from loadgen.engine.body import Body, Refusal, block_keys
+from loadgen.engine.body import Body, Refusal
 from loadgen.engine.metrics import EngineMetrics
 from loadgen.engine.model import Sequence
 from loadgen.engine.runner import Runner
@@ -35,7 +35,7 @@ class EngineServer:
     ) -> None:
         self.runner = runner
         self.model_name = model_name
-        self.context_tokens = context_tokens or runner.model.spec.usable_tokens
+        self.context_tokens = context_tokens or runner.model.spec.longest_tokens
         self._random = random.Random(seed)
 
     @asynccontextmanager
@@ -70,7 +70,7 @@ class EngineServer:
         block_tokens = self.runner.model.spec.block_tokens
         choices, sequences = [], []
         for prompt in prompts:
-            keys = block_keys(prompt, block_tokens)
+            keys = prompt.block_keys(block_tokens)
             for _ in range(copies):
                 choice = self._choose(body, chat, len(prompt))
                 choices.append(choice)
@@ -81,7 +81,8 @@ class EngineServer:
                 while generation.unfinished:
                     await generation.progress.wait()
                     generation.progress.clear()
-                return web.Response(body=answer.whole(), content_type="application/json")
+                whole = answer.whole(_cached_tokens(sequences, copies))
+                return web.Response(body=whole, content_type="application/json")
             response = web.StreamResponse()
             response.content_type, response.charset = "text/event-stream", "utf-8"
             with suppress(ConnectionError):
@@ -92,7 +93,8 @@ class EngineServer:
                     if not generation.unfinished:
                         break
                     await response.write(answer.events(generation.produced))
-                await response.write_eof(answer.events(generation.produced) + answer.closing())
+                closing = answer.closing(_cached_tokens(sequences, copies))
+                await response.write_eof(answer.events(generation.produced) + closing)
             return response
 
     def _choose(self, body: Body, chat: bool, prompt_tokens: int) -> Choice:
@@ -125,7 +127,7 @@ class EngineServer:
         chat = body.messages is not None
         if not chat and not isinstance(body.prompt, str):
             raise Refusal("body.prompt: a string is required", "body.prompt", kind="Bad Request")
-        tokens = body.prompts(chat)[0] if chat or body.prompt else []
+        tokens = body.prompts(chat)[0].ids() if chat or body.prompt else []
         return _json({"count": len(tokens), "max_model_len": self.context_tokens, "tokens": tokens})
 
     async def _models(self, request: web.Request) -> web.Response:
@@ -146,6 +148,10 @@ class EngineServer:
     async def _metrics(self, request: web.Request) -> web.Response:
         page = generate_latest(EngineMetrics(self.runner, self.model_name))
         return web.Response(body=page, content_type="text/plain", charset="utf-8")
+
+
+def _cached_tokens(sequences: list[Sequence], copies: int) -> int:
+    return sum(each.cached_tokens or 0 for each in sequences[::copies])
 
 
 @web.middleware

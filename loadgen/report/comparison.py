@@ -100,8 +100,11 @@ def featured(comparisons: Sequence[Comparison]) -> Comparison:
 def _by_identity(records: Sequence[Record]) -> dict[_Identity, Record]:
     seen: Counter[tuple[float, int, int]] = Counter()
     identified = {}
+    starts_s: dict[int | None, float] = {}  # A later turn's arrival depends on the answers before.
     for record in records:
-        shape = round(record.arrival_s, 6), record.prompt_tokens, record.output_tokens
+        if record.session is None or record.session not in starts_s:
+            starts_s[record.session] = record.arrival_s
+        shape = round(starts_s[record.session], 6), record.prompt_tokens, record.output_tokens
         seen[shape] += 1
         identified[*shape, seen[shape]] = record
     return identified

@@ -19,7 +19,7 @@ from loadgen.results.records import Record, Result
 from loadgen.results.summary import summarize
 
 FORMAT = "sortedf-result"
-VERSION = 1
+VERSION = 2  # Version 1 has no sessions, tenants, deadlines or cache hits.
 _MAX_LINE_CHARS = 1 << 31  # A compacted file is one line.
 
 
@@ -37,10 +37,10 @@ def read_result(path: Path) -> Result:
         raise UserError(f"{path}, line {error.lineno}: not a result file ({error.msg})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise UserError(f"{path}: not a result file; `run` and `simulate` write one with --json")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise UserError(
             f"{path}: the result file has version {document.get('version')!r}, "
-            f"and this sortedf reads version {VERSION}"
+            f"and this sortedf reads up to {VERSION}"
         )
     try:
         return TypeAdapter(Result).validate_python(document)
@@ -51,7 +51,8 @@ def read_result(path: Path) -> Result:
 
 def write_csv(destination: str | Path, result: Result) -> None:
     """One row for each request."""
-    columns = [each.name for each in fields(Record)] + ["latency_s"]
+    columns = [each.name for each in fields(Record)]
+    columns.insert(columns.index("cached_tokens"), "latency_s")  # Later columns are newer.
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["label", *columns])

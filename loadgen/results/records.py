@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from loadgen.workload.turns import Turn
+
 EngineKind = Literal["simulated", "real", "unknown"]
 
 
@@ -10,7 +12,9 @@ EngineKind = Literal["simulated", "real", "unknown"]
 class Record:
     """One request. It has completed if it has `finished_s` and no `error`."""
 
-    arrival_s: float  # As planned, so that a late sender cannot hide waiting.
+    # As planned, so that a late sender cannot hide waiting. A session's later turn is planned
+    # for the end of the answer before it, plus its pause.
+    arrival_s: float
     prompt_tokens: int
     output_tokens: int
     first_token_s: float | None = None
@@ -20,6 +24,26 @@ class Record:
     sent_s: float | None = None
     usage_prompt_tokens: int | None = None  # As the engine counted them.
     usage_output_tokens: int | None = None
+    cached_tokens: int | None = None  # Of the prompt, found in the engine's prefix cache.
+    session: int | None = None
+    tenant: str | None = None
+    deadline_s: float | None = None  # From its arrival.
+
+    @classmethod
+    def planned(cls, turn: Turn, deadline_s: float | None) -> "Record":
+        request = turn.request
+        sizes = request.prompt_tokens, request.output_tokens
+        return cls(
+            request.arrival_s,
+            *sizes,
+            session=turn.session,
+            tenant=request.tenant,
+            deadline_s=deadline_s,
+        )
+
+    def never_sent(self, now_s: float) -> None:
+        """Counting it as failed keeps a run that ends sessions early from looking better."""
+        self.arrival_s, self.error = now_s, "an earlier turn failed"
 
     @property
     def latency_s(self) -> float | None:

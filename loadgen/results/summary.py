@@ -1,6 +1,6 @@
 """The measures of a result, and their formulas."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,14 +16,26 @@ FORMULAS = {
     "Failed": "requests that did not complete; they are in no latency figure",
     "Drain time": "end of the last request − first planned arrival",
     "Throughput": "completed requests, or their output tokens, / drain time",
-    "Offered rate": "(requests − 1) / (last planned arrival − first planned arrival)",
+    "Offered rate": "(starts − 1) / (last start − first start), of sessions and lone requests",
+    "Session time": "end of the last answer − arrival of the first turn, over completed sessions",
+    "Cache hits": "cached prompt tokens / prompt tokens, where the engine's usage gives them",
+    "In time": "requests completed within their deadline / requests that have one",
     "Percentiles": "linear interpolation between the two nearest ranks",
 }
 
 
 def summarize(result: Result) -> dict[str, Any]:
     """Times are in seconds. A measure that no request supplies is None."""
-    records = result.records
+    by_tenant: dict[str, list[Record]] = defaultdict(list)
+    for record in result.records:
+        if record.tenant:
+            by_tenant[record.tenant].append(record)
+    tenants = {name: _measures(records) for name, records in sorted(by_tenant.items())}
+    return _measures(result.records) | {"tenants": tenants}
+
+
+def _measures(records: Sequence[Record]) -> dict[str, Any]:
+    sessions = by_session(records)
     done = [each for each in records if each.latency_s is not None]
     errors = Counter(each.error or "unfinished" for each in records if each.latency_s is None)
     drain_s = _drain_s(records)
@@ -38,6 +50,10 @@ def summarize(result: Result) -> dict[str, Any]:
         "tpot": distribution([_time_per_token(each) for each in done]),
         "queue": distribution([each.queue_s for each in done]),
         "send_lag": distribution([_since_arrival(each, each.sent_s) for each in records]),
+        "sessions": len(sessions),
+        "session_time": distribution([_session_s(each) for each in sessions.values()]),
+        "cache_hit_rate": _cache_hit_rate(done),
+        "in_time_share": _in_time_share(records),
         "drain_s": drain_s,
         "offered_per_s": offered_per_s(records),
         "throughput": {
@@ -58,9 +74,39 @@ def distribution(values: Sequence[float | None]) -> dict[str, float | None]:
 
 def offered_per_s(records: Sequence[Record]) -> float | None:
     """None for a burst."""
-    arrivals = [each.arrival_s for each in records]
+    arrivals = [each.arrival_s for each in records if each.session is None]
+    arrivals += [turns[0].arrival_s for turns in by_session(records).values()]
     span_s = max(arrivals, default=0.0) - min(arrivals, default=0.0)
     return (len(arrivals) - 1) / span_s if span_s else None
+
+
+def by_session(records: Sequence[Record]) -> dict[int, list[Record]]:
+    sessions: dict[int, list[Record]] = defaultdict(list)
+    for record in records:
+        if record.session is not None:
+            sessions[record.session].append(record)
+    return sessions
+
+
+def _session_s(turns: Sequence[Record]) -> float | None:
+    return None if any(each.latency_s is None for each in turns) else _drain_s(turns)
+
+
+def _cache_hit_rate(records: Sequence[Record]) -> float | None:
+    """Some engines leave out a count of 0."""
+    if all(each.cached_tokens is None for each in records):
+        return None
+    prompt_tokens = sum(each.usage_prompt_tokens or each.prompt_tokens for each in records)
+    return sum(each.cached_tokens or 0 for each in records) / max(1, prompt_tokens)
+
+
+def _in_time_share(records: Sequence[Record]) -> float | None:
+    in_time = [
+        each.latency_s is not None and each.latency_s <= each.deadline_s
+        for each in records
+        if each.deadline_s is not None
+    ]
+    return sum(in_time) / len(in_time) if in_time else None
 
 
 def _drain_s(records: Sequence[Record]) -> float | None:

@@ -1,7 +1,8 @@
 """Results side by side in the terminal."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -15,6 +16,7 @@ from loadgen.results.summary import summarize
 _ROWS: list[tuple[str, str, bool]] = [
     ("Completed", "completed", False),
     ("Failed", "failed", False),
+    ("Answered in time", "in_time_share", False),
     ("Latency mean (s)", "latency.mean", True),
     ("Latency p50 (s)", "latency.p50", True),
     ("Latency p95 (s)", "latency.p95", True),
@@ -23,10 +25,15 @@ _ROWS: list[tuple[str, str, bool]] = [
     ("First token mean (s)", "ttft.mean", True),
     ("First token p99 (s)", "ttft.p99", True),
     ("Queue wait mean (s)", "queue.mean", False),
+    ("Session time mean (s)", "session_time.mean", True),
+    ("Session time p99 (s)", "session_time.p99", True),
+    ("Cache hits", "cache_hit_rate", False),
     ("Drain time (s)", "drain_s", True),
     ("Requests/s", "throughput.requests_per_s", False),
     ("Output tokens/s", "throughput.output_tokens_per_s", False),
 ]
+_SHARES = ("in_time_share", "cache_hit_rate")
+_MAX_TENANTS_SHOWN = 8
 
 
 def figure(value: float | None) -> str:
@@ -36,6 +43,10 @@ def figure(value: float | None) -> str:
     if isinstance(value, int) or not value:
         return f"{value:,.0f}"
     return f"{value:,.{min(6, max(0, 2 - math.floor(math.log10(abs(value)))))}f}"
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
 
 
 def change(value: float | None, baseline: float | None) -> str:
@@ -61,17 +72,27 @@ def comparison_table(results: Sequence[Result]) -> Table:
         table.add_column(Text(printable(result.label)), justify="right", overflow="fold")
         if place:
             table.add_column("")
-    for title, path, compared in _ROWS:
-        group, _, name = path.rpartition(".")
-        values = [(each[group] if group else each)[name] for each in summaries]
+    for title, name, values, compared in _rows(summaries):
         if all(each is None for each in values):
             continue
-        cells = [Text(figure(values[0]))]
+        shown = percent if name in _SHARES else figure
+        cells = [Text(shown(values[0]))]
         for value in values[1:]:
             note = change(value, values[0]) if compared else ""
-            cells += [Text(figure(value)), Text(note, "green" if "lower" in note else "")]
-        table.add_row(title, *cells)
+            cells += [Text(shown(value)), Text(note, "green" if "lower" in note else "")]
+        table.add_row(Text(title), *cells)
     return table
+
+
+def _rows(summaries: Sequence[dict[str, Any]]) -> Iterator[tuple[str, str, list[Any], bool]]:
+    for title, path, compared in _ROWS:
+        group, _, name = path.rpartition(".")
+        yield title, name, [(each[group] if group else each)[name] for each in summaries], compared
+    tenants = summaries[0]["tenants"]
+    for tenant in sorted(tenants, key=lambda name: -tenants[name]["requests"])[:_MAX_TENANTS_SHOWN]:
+        own = [each["tenants"].get(tenant) for each in summaries]
+        means = [each and each["latency"]["mean"] for each in own]
+        yield f"{printable(tenant)[:24]}: mean (s)", "mean", means, True
 
 
 def print_results(results: Sequence[Result], stderr: bool = False) -> None:

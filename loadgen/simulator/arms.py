@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from gateway.errors import UserError
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.options import add_engine_arguments
@@ -12,11 +13,13 @@ from loadgen.flags import between
 from loadgen.offline.orders import OFFLINE_POLICIES, offline_order
 from loadgen.request import Request
 from loadgen.results import Result
-from loadgen.simulator.gated import Gateway, exact_lengths
+from loadgen.simulator.bare import BALANCERS
+from loadgen.simulator.clients import ENDLESS_PATIENCE, Patience
+from loadgen.simulator.jobs import Gateway, exact_lengths
 from loadgen.simulator.paper import simulate_paper
-from loadgen.simulator.run import BARE, LEAST_CONNECTIONS, simulate
+from loadgen.simulator.run import simulate
 
-ONLINE_ARMS = (*POLICIES, BARE, LEAST_CONNECTIONS)
+ONLINE_ARMS = (*POLICIES, *BALANCERS)
 ARMS = (*ONLINE_ARMS, *OFFLINE_POLICIES)
 
 
@@ -30,21 +33,24 @@ class Setup:
     known_lengths: bool = False
     paper_model: bool = False
     history: Sequence[Request] = ()
+    patience: Patience = ENDLESS_PATIENCE
 
     def run(self, arm: Any, requests: Sequence[Request]) -> Result:
         if arm in OFFLINE_POLICIES:
+            if any(each.pause_s is not None for each in requests):
+                raise UserError(f"{arm} orders all requests ahead, so it cannot play sessions")
             order = offline_order(arm, requests, self.spec.kv_tokens * self.engines)
             result = replace(self, known_lengths=True).run("fcfs", [requests[i] for i in order])
             result.records = [each for _, each in sorted(zip(order, result.records, strict=True))]
-        elif arm in (BARE, LEAST_CONNECTIONS):
-            result = simulate(requests, self.spec, arm, self.engines)
+        elif arm in BALANCERS:
+            result = simulate(requests, self.spec, arm, self.engines, patience=self.patience)
         elif self.paper_model:
             policy = replace(self.policy, name=arm)
             result = simulate_paper(requests, self.spec.kv_tokens, policy, engines=self.engines)
         else:
             oracle = exact_lengths if self.known_lengths else None
             gateway = Gateway(replace(self.policy, name=arm), oracle, self.history)
-            result = simulate(requests, self.spec, gateway, self.engines)
+            result = simulate(requests, self.spec, gateway, self.engines, patience=self.patience)
         result.label = arm
         result.settings = {
             "policy": arm,
@@ -61,12 +67,6 @@ class Setup:
 def add_setup_arguments(parser: argparse.ArgumentParser) -> None:
     default = Policy()
     group = parser.add_argument_group("gateway")
-    group.add_argument(
-        "--kv-budget",
-        type=between(int, 2, 1 << 40),
-        metavar="TOKENS",
-        help=f"each engine's KV cache (default: {EngineSpec().kv_tokens})",
-    )
     group.add_argument(
         "--engines", type=between(int, 1, 1024), default=1, metavar="N", help="(default: 1)"
     )
@@ -93,4 +93,5 @@ def add_setup_arguments(parser: argparse.ArgumentParser) -> None:
 
 def setup_from(args: argparse.Namespace, spec: EngineSpec) -> Setup:
     policy = Policy("sorted-f", args.solver, args.prefill_weight, args.tail_guard)
-    return Setup(spec, policy, args.engines, args.known_lengths)
+    patience = Patience(args.deadline, args.timeout)
+    return Setup(spec, policy, args.engines, args.known_lengths, patience=patience)

@@ -1,57 +1,41 @@
-"""The gateway's own scheduler and predictor, fed what a live gateway would see."""
+"""The calls into the gateway's own scheduler, with only what a live gateway would see."""
 
 import math
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
 
-from gateway.dialects import read_prompt
-from gateway.dialects.chat import CHAT
-from gateway.estimation.output import Features, Predictor, extract
-from gateway.estimation.output.prompt_features import prompt_features
 from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job, Prefix
+from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.memory import Report
 from gateway.scheduling.pace import Pace
-from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
 from loadgen.engine.model import EngineModel
-from loadgen.request import Request
 from loadgen.simulator.flight import Flight
+from loadgen.simulator.jobs import MODEL, Gateway, Jobs
+from loadgen.workload.turns import Turn
 
-_MODEL = "model"
 _REPORT_EVERY_S = 1.0
-
-
-@dataclass(frozen=True)
-class Gateway:
-    policy: Policy
-    oracle: Callable[[Request], Forecast] | None = None  # Takes the predictor's place.
-    history: Sequence[Request] = ()  # What the predictor has learned from before the run.
-    streamed: bool = True
-
-
-def exact_lengths(request: Request) -> Forecast:
-    return Forecast.exact(max(1, request.output_tokens))
+_TICK_S = 0.05  # While requests wait, the dispatcher looks this often even if no engine steps.
 
 
 class Gated:
-    def __init__(self, engines: Sequence[EngineModel], gateway: Gateway) -> None:
-        self._gateway = gateway
+    def __init__(
+        self,
+        engines: Sequence[EngineModel],
+        gateway: Gateway,
+        on_refusal: Callable[[Turn, float, str], None],
+    ) -> None:
+        self._gateway, self._on_refusal = gateway, on_refusal
         self._ideal = gateway.policy.as_printed
-        self._engines = {self._ledger(engine): engine for engine in engines}
+        self._engines = {self._ledger(each, f"engine-{n}"): each for n, each in enumerate(engines)}
         self._scheduler = Scheduler(gateway.policy)
-        self._scheduler.set_ledgers({_MODEL: list(self._engines)})
-        self._predictor = Predictor()
-        for request in gateway.history:
-            self._predictor.learn(_features(request), request.output_tokens)
+        self._scheduler.set_ledgers({MODEL: list(self._engines)})
+        self._intake = Jobs(gateway)
         self._flights: dict[Job, Flight] = {}
-        self._jobs: dict[Flight, Job] = {}
-        self._features: dict[Job, Features] = {}
+        self._jobs: dict[Turn, Job] = {}
         self._report_due_s = math.inf if self._ideal else 0.0
+        self.due_s = math.inf  # When `dispatch` is needed, if nothing else happens before.
         self.evictions = 0
 
     @property
@@ -59,80 +43,80 @@ class Gated:
         return self._scheduler.waiting
 
     def arrive(self, flight: Flight, now_s: float) -> None:
-        if oracle := self._gateway.oracle:
-            job = Job(_MODEL, flight.prompt_tokens, oracle(flight.request))
-        else:
-            features = _features(flight.request)
-            predict = partial(self._predictor.predict, features)
-            job = Job(_MODEL, flight.prompt_tokens, predict(), predict)
-            self._features[job] = features
-        job.streamed = self._gateway.streamed
-        if keys := flight.prefix_keys:
-            block = flight.prefix_key_tokens
-            job.prefix = Prefix(keys, range(block, block * len(keys) + 1, block))
-        self._flights[job], self._jobs[flight] = flight, job
+        job = self._intake.open(flight)
+        self._flights[job], self._jobs[flight.turn] = flight, job
         self._scheduler.submit(job, now_s, at_once=not self._ideal)
         if job.ledger:
             self._send(job, now_s)
 
-    def advanced(self, flights: Sequence[Flight], now_s: float) -> None:
+    def abandon(self, turn: Turn, now_s: float) -> None:
+        self._end(self._jobs[turn], now_s).withdraw()
+
+    def refuse(self, job: Job, now_s: float) -> None:
+        self._on_refusal(self._end(job, now_s).turn, now_s, "HTTP 429")
+
+    def advanced(self, flights: Sequence[Flight], ended: Sequence[Flight], now_s: float) -> None:
         if self._gateway.streamed:
             for flight in flights:
-                progress = self._jobs[flight].progress
+                progress = self._jobs[flight.turn].progress
                 progress.tokens, progress.seen = flight.produced, not self._ideal
                 progress.first_token_s, progress.last_token_s = flight.record.first_token_s, now_s
-        for flight in [each for each in flights if each.produced >= each.output_tokens]:
-            job = self._jobs.pop(flight)
-            del self._flights[job]
-            if job in self._features:
-                self._predictor.learn(self._features.pop(job), flight.output_tokens)
-            self._scheduler.finish(job, now_s, flight.output_tokens)
+        for flight in ended:
+            self._end(self._jobs[flight.turn], now_s, flight.output_tokens)
 
     def dispatch(self, now_s: float) -> None:
         if now_s >= self._report_due_s:
             self._report_due_s = now_s + _REPORT_EVERY_S
             for ledger, engine in self._engines.items():
-                counts = len(engine.running), len(engine.waiting)
-                ledger.observe(
-                    Report(*counts, engine.used_tokens / engine.spec.usable_tokens), now_s
-                )
+                ledger.observe(_report(engine), now_s)
         for job in self._scheduler.admit(now_s):
             self._send(job, now_s)
         if self._gateway.policy.optimistic:
             self._evict(now_s)
+        self.due_s = now_s + _TICK_S if self.waiting else math.inf
 
     def _send(self, job: Job, now_s: float) -> None:
         assert job.ledger
         flight = self._flights[job]
         flight.record.queue_s = now_s - flight.record.arrival_s
-        self._engines[job.ledger].add(flight)
+        flight.send_to(self._engines[job.ledger])
+
+    def _end(self, job: Job, now_s: float, output_tokens: int | None = None) -> Flight:
+        flight = self._flights.pop(job)
+        del self._jobs[flight.turn]
+        self._intake.close(job, flight.turn.request if output_tokens else None)
+        self._scheduler.finish(job, now_s, output_tokens)
+        return flight
 
     def _evict(self, now_s: float) -> None:
-        for ledger, engine in self._engines.items():
+        for ledger in self._engines:
             limit = math.inf if self._ideal else MAX_EVICTIONS
             for job in self._scheduler.evictions(ledger, now_s, limit):
                 old = self._flights[job]
-                engine.abort(old)
-                old.evicted = True
-                del self._jobs[old]
-                self._flights[job] = flight = Flight.of(old.request, old.record)
-                self._jobs[flight] = job
+                old.withdraw()
+                self._flights[job] = Flight.of(old.turn, old.record)
                 self.evictions += 1
 
-    def _ledger(self, engine: EngineModel) -> Ledger:
+    def _ledger(self, engine: EngineModel, name: str) -> Ledger:
         spec, optimistic = engine.spec, self._gateway.policy.optimistic
         if self._ideal:
             unlimited = Capacity(spec.kv_tokens, 1, sys.maxsize, sys.maxsize)
-            return Ledger("engine", unlimited, optimistic, Pace(fixed_step_s=1.0))
+            return Ledger(name, unlimited, optimistic, Pace(fixed_step_s=1.0))
         # Only what vLLM tells a gateway. It does not tell its limits on sequences or prefill.
         capacity = Capacity(
-            spec.usable_tokens, spec.block_tokens, prefix_caching=spec.prefix_caching
+            spec.usable_tokens,
+            spec.block_tokens,
+            context_tokens=spec.longest_tokens,
+            prefix_caching=spec.prefix_caching,
         )
-        return Ledger("engine", capacity, optimistic)
+        return Ledger(name, capacity, optimistic)
 
 
-def _features(request: Request) -> Features:
-    if request.messages is None:
-        return extract(system="", text="", prompt_tokens=request.prompt_tokens)
-    prompt = read_prompt(CHAT, {"messages": request.messages})
-    return prompt_features(prompt, request.prompt_tokens, max_tokens=None)
+def _report(engine: EngineModel) -> Report:
+    return Report(
+        len(engine.running),
+        len(engine.waiting),
+        engine.used_tokens / engine.spec.usable_tokens,
+        prefix_queries=engine.queried_tokens,
+        prefix_hits=engine.hit_tokens,
+    )

@@ -9,7 +9,7 @@ from gateway.scheduling.policy import Policy
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.results import Result
-from loadgen.simulator.gated import Gateway, exact_lengths
+from loadgen.simulator.jobs import Gateway, exact_lengths
 from loadgen.simulator.run import simulate
 
 

@@ -2,7 +2,6 @@
 
 import heapq
 import math
-from collections import deque
 from collections.abc import Sequence
 from typing import cast
 
@@ -10,11 +9,12 @@ from loadgen.engine.model import EngineModel, EngineSpec
 from loadgen.request import Request
 from loadgen.results import Result, Sample
 from loadgen.simulator.bare import Bare
+from loadgen.simulator.clients import ENDLESS_PATIENCE, Clients, Patience
 from loadgen.simulator.flight import Flight
-from loadgen.simulator.gated import Gated, Gateway
+from loadgen.simulator.gated import Gated
+from loadgen.simulator.jobs import Gateway
 
 _MAX_SAMPLES = 2000
-BARE, LEAST_CONNECTIONS = "bare", "least-connections"
 
 
 def simulate(
@@ -23,6 +23,7 @@ def simulate(
     arm: Gateway | str,
     engines: int = 1,
     step_log_s: list[float] | None = None,
+    patience: Patience = ENDLESS_PATIENCE,
 ) -> Result:
     """`arm` is a gateway, or the name of a plain load balancer.
 
@@ -31,11 +32,9 @@ def simulate(
     """
     fleet = [EngineModel(spec) for _ in range(engines)]
     gateway = arm if isinstance(arm, Gateway) else None
-    front = Gated(fleet, gateway) if gateway else Bare(fleet, arm == LEAST_CONNECTIONS)
+    clients = Clients(requests, patience)
+    front = Gated(fleet, gateway, clients.fail) if gateway else Bare(fleet, str(arm))
     ideal = bool(gateway and gateway.policy.as_printed)
-    flights = [Flight.of(request) for request in requests]
-    records = [flight.record for flight in flights]
-    arrivals = deque(flights)
     steps: list[tuple[float, int, list[Flight]]] = []  # A heap of steps under way, by their end.
     idle = set(range(engines))
     sampler = _Sampler(fleet)
@@ -49,19 +48,25 @@ def simulate(
             end_s = now_s + (1.0 if ideal else seconds)
             heapq.heappush(steps, (end_s, index, cast(list[Flight], advanced)))
 
-    while arrivals or steps:
-        arrival_s = arrivals[0].record.arrival_s if arrivals else math.inf
-        now_s = min(steps[0][0] if steps else math.inf, arrival_s)
+    while clients.unfinished:
+        now_s = min(steps[0][0] if steps else math.inf, clients.due_s, front.due_s)
         if ideal:
             now_s = float(math.ceil(now_s))
         while steps and steps[0][0] <= now_s:
             _, index, advanced = heapq.heappop(steps)
-            advanced = [flight for flight in advanced if not flight.evicted]
-            _deliver(advanced, fleet[index], now_s)
-            front.advanced(advanced, now_s)
+            advanced = [flight for flight in advanced if not flight.withdrawn]
+            ended = [flight for flight in advanced if flight.produced >= flight.output_tokens]
+            for flight in ended:
+                fleet[index].abort(flight)
+            clients.deliver(advanced, ended, now_s)
+            front.advanced(advanced, ended, now_s)
             idle.add(index)
-        while arrivals and arrivals[0].record.arrival_s <= now_s:
-            front.arrive(arrivals.popleft(), now_s)
+        if clients.due_s <= now_s:
+            sent, abandoned = clients.act(now_s)
+            for turn in abandoned:
+                front.abandon(turn, now_s)
+            for flight in sent:
+                front.arrive(flight, now_s)
         if not ideal:
             start_steps(now_s)  # A real engine does not wait for the gateway to answer its step.
         front.dispatch(now_s)
@@ -74,21 +79,12 @@ def simulate(
     return Result(
         label=gateway.policy.name if gateway else str(arm),
         settings={},
-        records=records,
+        records=clients.records,
         samples=sampler.samples,
         engine="simulated",
         lengths_visible=bool(gateway and gateway.oracle),
         counters=counters,
     )
-
-
-def _deliver(advanced: Sequence[Flight], engine: EngineModel, now_s: float) -> None:
-    for flight in advanced:
-        if flight.produced == 1:
-            flight.record.first_token_s = now_s
-        if flight.produced >= flight.output_tokens:
-            flight.record.finished_s = now_s
-            engine.abort(flight)
 
 
 class _Sampler:

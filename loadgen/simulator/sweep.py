@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from loadgen.request import Request
 from loadgen.results import Result, summarize
 from loadgen.simulator.arms import Setup
-from loadgen.simulator.run import BARE
-from loadgen.workload.arrivals import at_rate, scale_times, with_arrivals
+from loadgen.simulator.bare import BARE
+from loadgen.workload.arrivals import at_load, scale_times
 
 _BISECTIONS = 4
 
@@ -34,10 +34,7 @@ class Sweep:
         """A timed trace keeps the shape of its bursts; other workloads get Poisson arrivals."""
         if (arm, rate_per_s) not in self._results:
             self._on_run(arm, rate_per_s)
-            if self._requests[-1].arrival_s:
-                requests = at_rate(self._requests, rate_per_s)
-            else:
-                requests = with_arrivals(self._requests, rate_per_s, self._seed)
+            requests = at_load(self._requests, rate_per_s, self._seed)
             self._results[arm, rate_per_s] = self._setup.run(arm, requests)
         return self._results[arm, rate_per_s]
 

@@ -1,4 +1,7 @@
-"""Give requests arrival times, or change the ones they have. Input and output are by arrival."""
+"""Give requests arrival times, or change the ones they have. Input and output are by arrival.
+
+A rate counts sessions, and requests that belong to none.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,14 +10,16 @@ import numpy as np
 
 from gateway.errors import UserError
 from loadgen.request import Request
+from loadgen.workload.turns import openers
 
 _ARRIVAL_STREAM = 1  # Keeps gaps independent of lengths that were drawn from the same seed.
 
 
 def mean_rate_per_s(requests: Sequence[Request]) -> float | None:
-    """One over the mean gap, or None when all arrive at once."""
-    span_s = requests[-1].arrival_s - requests[0].arrival_s if requests else 0
-    return (len(requests) - 1) / span_s if span_s else None
+    """One over the mean gap, or None when all start at once."""
+    firsts = openers(requests)
+    span_s = firsts[-1].arrival_s - firsts[0].arrival_s if firsts else 0
+    return (len(firsts) - 1) / span_s if span_s else None
 
 
 def with_arrivals(
@@ -24,10 +29,22 @@ def with_arrivals(
     rng = np.random.default_rng([seed, _ARRIVAL_STREAM])
     gaps_s = rng.gamma(burstiness, 1 / burstiness, len(requests)) / rate_per_s
     gaps_s[:1] = 0
-    return [
-        replace(request, arrival_s=arrival_s)
-        for request, arrival_s in zip(requests, gaps_s.cumsum().tolist(), strict=True)
-    ]
+    starts_s = iter(gaps_s.cumsum().tolist())
+    moves: dict[str | None, tuple[float, float]] = {}  # Each session's old and new start.
+    moved = []
+    for request in requests:
+        if request.session is None or request.session not in moves:
+            moves[request.session] = request.arrival_s, next(starts_s)
+        old_s, new_s = moves[request.session]
+        moved.append(replace(request, arrival_s=new_s + (request.arrival_s - old_s)))
+    return sorted(moved, key=lambda each: each.arrival_s)
+
+
+def at_load(requests: Sequence[Request], rate_per_s: float, seed: int) -> list[Request]:
+    """A timed trace keeps the shape of its bursts; other workloads get Poisson arrivals."""
+    if mean_rate_per_s(requests):
+        return at_rate(requests, rate_per_s)
+    return with_arrivals(requests, rate_per_s, seed)
 
 
 def at_rate(requests: Sequence[Request], rate_per_s: float) -> list[Request]:
@@ -46,6 +63,9 @@ def scale_times(requests: Sequence[Request], factor: float) -> list[Request]:
     ]
 
 
-def in_window(requests: Sequence[Request], start_s: float, end_s: float) -> list[Request]:
-    """Those that arrive in [start_s, end_s), the first of them moved to 0."""
-    return scale_times([each for each in requests if start_s <= each.arrival_s < end_s], 1)
+def sped_up(requests: Sequence[Request], speed: float) -> list[Request]:
+    """For an engine that runs `speed` times faster than life: pauses shrink too."""
+    return [
+        replace(each, pause_s=each.pause_s and each.pause_s / speed)
+        for each in scale_times(requests, 1 / speed)
+    ]

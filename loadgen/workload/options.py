@@ -1,12 +1,14 @@
 """The flags that choose a workload, shared by every command that needs one.
 
-Steps apply in this order: time window, count, arrival times, context.
+Steps apply in this order: time window, count, pauses, tenants, arrival times, context.
 """
 
 import argparse
 import math
+import random
 import sys
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +18,14 @@ from gateway.traces.options import add_read_arguments, read_options
 from loadgen.flags import between, valid_text
 from loadgen.request import Request
 from loadgen.workload import arrivals
+from loadgen.workload.builtin import WORKLOADS, endless
 from loadgen.workload.context import fit_to_context
 from loadgen.workload.mix import paper_mix
+from loadgen.workload.turns import link_turns
 
-DEFAULT_MIX_REQUESTS = 500
-MAX_MIX_REQUESTS = 10_000_000
+MIX = "mix"
+_DEFAULT_SESSIONS, _DEFAULT_AGENTS = 500, 50
+_MAX_BUILT_IN_REQUESTS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -28,29 +33,61 @@ class Workload:
     requests: list[Request]  # Never empty. By arrival, from 0.
     notes: list[str]
     settings: dict[str, Any]  # For result files: plain JSON values, and no folder names.
+    clipped_share: float = 0.0  # Of its tokens, lost to the limit on context.
 
 
 def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("workload")
     positive = between(float, 1e-9, 1e9)
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--trace", type=Path, metavar="FILE", help="replay this file")
+    source.add_argument(
+        "--workload",
+        choices=(MIX, *WORKLOADS),
+        metavar="NAME",
+        help=f"a synthetic one: {', '.join(WORKLOADS)}, or {MIX} (the default: 80%% short chats "
+        "and 20%% summaries)",
+    )
+    many = between(int, 1, 10**12)
+    group.add_argument("--requests", type=many, metavar="N", help="at most this many")
     group.add_argument(
-        "--trace",
-        type=Path,
-        metavar="FILE",
-        help="replay this file (default: a synthetic mix of 80%% short and 20%% long requests)",
+        "--sessions",
+        type=many,
+        metavar="N",
+        help="at most this many, a lone request being one (with neither flag: all of a trace, "
+        f"{_DEFAULT_AGENTS} agents, or else {_DEFAULT_SESSIONS})",
     )
     group.add_argument(
-        "--requests",
-        type=between(int, 1, 10**12),
-        metavar="N",
-        help=f"how many (default: all of a trace, or {DEFAULT_MIX_REQUESTS} of the mix)",
+        "--max-pause",
+        type=between(float, 0, 1e9),
+        metavar="SECONDS",
+        help="shorten longer pauses between a session's turns",
+    )
+    group.add_argument(
+        "--tenant",
+        action="append",
+        type=_tenant,
+        metavar="NAME[=SHARE]",
+        help="deal the sessions out to tenants at random; repeat it for each",
+    )
+    group.add_argument(
+        "--deadline",
+        type=between(float, 1e-3, 86_400),
+        metavar="SECONDS",
+        help="tell the gateway that a later answer is useless, and count those in time",
+    )
+    group.add_argument(
+        "--timeout",
+        type=between(float, 1e-3, 1e7),
+        metavar="SECONDS",
+        help="hang up on a request that takes longer (default: never)",
     )
     timing = group.add_mutually_exclusive_group()
     timing.add_argument(
         "--rate",
         type=positive,
         metavar="R",
-        help="mean requests a second: scales a trace's times, or else draws Poisson arrivals",
+        help="requests or sessions a second: scales a trace's times, or draws Poisson arrivals",
     )
     timing.add_argument(
         "--burst",
@@ -98,8 +135,10 @@ def load_workload(args: argparse.Namespace, *, max_context_tokens: int | None = 
     """
     if args.burstiness and not args.rate:
         raise UserError("--burstiness needs --rate")
-    source, requests, notes = _from_trace(args) if args.trace else _from_mix(args)
+    source, requests, notes = _from_trace(args) if args.trace else _built_in(args)
+    requests = _shaped(requests, args)
     requests, timing = _timed(requests, args)
+    tokens = _total_tokens(requests)
     if context_tokens := args.max_context or max_context_tokens:
         fitted = [fit_to_context(request, context_tokens) for request in requests]
         notes += _context_notes(requests, fitted, context_tokens)
@@ -116,44 +155,61 @@ def load_workload(args: argparse.Namespace, *, max_context_tokens: int | None = 
         "time_scale": args.time_scale,
         "time_window_s": args.time_window and list(args.time_window),
         "max_context_tokens": context_tokens,
+        "max_pause_s": args.max_pause,
+        "tenants": args.tenant and dict(args.tenant),
+        "deadline_s": args.deadline,
+        "timeout_s": args.timeout,
         "seed": args.seed,
         "reading": {name: value for name, value in asdict(read_options(args)).items() if value},
     }
-    return Workload(requests, notes, settings)
+    return Workload(requests, notes, settings, 1 - _total_tokens(requests) / max(1, tokens))
 
 
-def _from_mix(args: argparse.Namespace) -> tuple[str, list[Request], list[str]]:
+def _built_in(args: argparse.Namespace) -> tuple[str, list[Request], list[str]]:
     if args.time_window or args.time_scale or read_options(args) != ReadOptions():
         raise UserError("--time-window, --time-scale and the flags for reading need --trace")
-    count = args.requests or DEFAULT_MIX_REQUESTS
-    if count > MAX_MIX_REQUESTS:
-        raise UserError(f"--requests: the synthetic mix stops at {MAX_MIX_REQUESTS:,}")
-    return "synthetic-mix", paper_mix(count, args.seed), []
+    name = args.workload or MIX
+    usual = _DEFAULT_AGENTS if name == "agents" else _DEFAULT_SESSIONS
+    count = min(filter(None, (args.sessions, args.requests)), default=usual)
+    if count > _MAX_BUILT_IN_REQUESTS:
+        raise UserError(f"a synthetic workload stops at {_MAX_BUILT_IN_REQUESTS:,} requests")
+    if name == MIX:
+        return "synthetic-mix", paper_mix(count, args.seed), []
+    turns = chain.from_iterable(islice(endless(name, args.seed), count))
+    most = min(args.requests or _MAX_BUILT_IN_REQUESTS, _MAX_BUILT_IN_REQUESTS)
+    return f"synthetic-{name}", list(islice(turns, most)), []
 
 
 def _from_trace(args: argparse.Namespace) -> tuple[str, list[Request], list[str]]:
-    trace = read_trace(args.trace, read_options(args))
-    requests, notes = trace.requests, list(trace.notes)
-    duration_s = requests[-1].arrival_s
-    if not duration_s and (args.time_window or args.time_scale):
-        raise UserError(
-            f"{args.trace} has no spread of arrival times for --time-window or --time-scale; "
-            "use --requests and --rate"
-        )
-    if args.time_window:
-        start_s, end_s = args.time_window
-        requests = arrivals.in_window(requests, start_s, end_s or math.inf)
-        if not requests:
-            raise UserError(
-                f"--time-window holds no request: {args.trace} runs from 0 to {duration_s:g} s"
-            )
-    if args.requests and args.requests > len(requests):
-        notes.append(f"--requests is {args.requests:,}, but there are only {len(requests):,}")
-    return trace.format, requests[: args.requests], notes
+    trace = read_trace(
+        args.trace, read_options(args), window_s=args.time_window, limit=args.requests
+    )
+    if args.time_scale and not arrivals.mean_rate_per_s(trace.requests):
+        raise UserError(f"{args.trace} has no spread of arrival times for --time-scale; use --rate")
+    return trace.format, trace.requests, list(trace.notes)
+
+
+def _shaped(requests: list[Request], args: argparse.Namespace) -> list[Request]:
+    """Apply --sessions, --max-pause and --tenant."""
+    if not (args.sessions or args.tenant or args.max_pause is not None):
+        return requests
+    rng, shares = random.Random(f"tenants {args.seed}"), dict(args.tenant or ())
+    tenants: dict[int, str | None] = {}  # Of each session that is kept.
+    shaped = []
+    for turn in link_turns(requests):
+        request, session = turn.request, turn.number if turn.session is None else turn.session
+        if session not in tenants:
+            if len(tenants) == args.sessions:
+                continue
+            tenants[session] = rng.choices([*shares], [*shares.values()])[0] if shares else None
+        if request.pause_s and args.max_pause is not None:
+            request = replace(request, pause_s=min(request.pause_s, args.max_pause))
+        shaped.append(replace(request, tenant=tenants[session] or request.tenant))
+    return shaped
 
 
 def _timed(requests: list[Request], args: argparse.Namespace) -> tuple[list[Request], str]:
-    has_times = requests[-1].arrival_s > 0
+    has_times = arrivals.mean_rate_per_s(requests) is not None
     if args.rate and (args.burstiness or not has_times):
         shape = args.burstiness or 1.0
         drawn = arrivals.with_arrivals(requests, args.rate, args.seed, shape)
@@ -176,6 +232,17 @@ def _context_notes(before: list[Request], after: list[Request], context_tokens: 
     if replaced := sum(old.messages is not new.messages for old, new in cut):
         note += f"; made-up text stands in for {replaced:,} of their prompts"
     return [note]
+
+
+def _total_tokens(requests: list[Request]) -> int:
+    return sum(each.prompt_tokens + each.output_tokens for each in requests)
+
+
+def _tenant(text: str) -> tuple[str, float]:
+    name, _, share = valid_text(text).partition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"expected NAME or NAME=SHARE; got {text!r}")
+    return name, between(float, 1e-9, 1e9)(share or "1")
 
 
 def _time_window(text: str) -> tuple[float, float | None]:

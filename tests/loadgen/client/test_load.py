@@ -21,8 +21,10 @@ FINISH = b'data: {"choices": [{"delta": {}, "finish_reason": "stop"}]}\n\n'
 
 
 @asynccontextmanager
-async def scripted(*pieces, status=200, headers=None, cut=False):
+async def scripted(*pieces, status=200, headers=None, cut=False, seen=None):
     async def answer(request):
+        if seen is not None:
+            seen.append(request.headers)
         response = web.StreamResponse(status=status, headers=headers)
         response.content_type = "text/event-stream"
         await response.prepare(request)
@@ -176,3 +178,30 @@ def test_late_sending_and_wrong_lengths_are_warned_of(fields, words):
     result = Result("", {}, [Record(0.0, 1, 1, finished_s=1.0, **{"sent_s": 0.001} | fields)])
     for warning, word in zip(warnings(result, Tally(1)), words, strict=True):
         assert word in warning
+
+
+SESSION = [
+    Request(0, 128 + 70, 4, (1, 2), 64, session="a", tenant="é\nx"),
+    Request(0, 128 + 100, 2, (1, 2), 64, session="a", pause_s=0.01),
+]
+
+
+async def test_a_session_sends_its_history_after_the_answer_and_the_pause():
+    async with engine() as server:
+        result = await run_load(SESSION, server.url, LoadOptions(hide_lengths=True))
+    first, second = result.records
+    assert second.sent_s >= second.arrival_s == first.finished_s + 0.01
+    assert (second.usage_prompt_tokens, first.cached_tokens, second.cached_tokens) == (228, 0, 192)
+
+
+@CLIENTS
+async def test_headers_name_the_session_and_a_failure_ends_it(client):
+    seen = []
+    options = LoadOptions(client=client, session_header="x-session-id", deadline_s=1.5)
+    async with scripted(status=429, seen=seen) as url:
+        result = await run_load(SESSION, url, options)
+    assert [each.error for each in result.records] == ["HTTP 429", "an earlier turn failed"]
+    names = ("x-session-id", "x-sortedf-tenant", "x-sortedf-deadline-ms")
+    assert [[each[name] for name in names] for each in seen] == [
+        ["session-0-0", "%C3%A9%0Ax", "1500"]
+    ]

@@ -15,7 +15,7 @@ def test_the_fit_finds_the_terms_behind_an_overhead():
 
     shapes = [(n, s, o) for n in (1, 4) for s in (10, 500) for o in (1, 30)]
     step_time, error = fit([(((s, o),) * n, seconds(n, s, o)) for n, s, o in shapes])
-    assert astuple(step_time) == pytest.approx((13, 0.4, 0.8, 0.002))
+    assert astuple(step_time) == pytest.approx((13, 0.4, 0.8, 0.002, 0))
     assert error == pytest.approx(0, abs=1e-9)
 
 

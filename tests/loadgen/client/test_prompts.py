@@ -3,6 +3,7 @@ import pytest
 from loadgen.client import LoadOptions
 from loadgen.client.prompts import request_body
 from loadgen.request import Request
+from loadgen.workload.turns import Turn
 
 
 def shared_tokens(first, second):
@@ -11,7 +12,7 @@ def shared_tokens(first, second):
 
 def tokens(request, number, token_ids=False, seed=0):
     options = LoadOptions(api="completions", token_ids=token_ids, seed=seed)
-    prompt = request_body(request, number, "m", options)["prompt"]
+    prompt = request_body(Turn(request, number), "m", options)["prompt"]
     return prompt if token_ids else prompt.split()
 
 
@@ -40,12 +41,14 @@ def test_another_seed_shares_nothing():
 
 def test_a_hidden_length_shows_in_one_field_only():
     options = LoadOptions(hide_lengths=True)
-    short, long = (request_body(Request(0, 30, each), 0, "m", options) for each in (1, 900))
+    short, long = (request_body(Turn(Request(0, 30, each), 0), "m", options) for each in (1, 900))
     assert (short.pop("sim_output_tokens"), long.pop("sim_output_tokens")) == (1, 900)
     assert short == long
 
 
 def test_real_messages_are_sent_as_they_are_and_lengths_are_forced():
     messages = [{"role": "user", "content": "héllo", "name": "x"}]
-    body = request_body(Request(0, 30, 5, messages=messages), 0, "m", LoadOptions(stream=False))
+    body = request_body(
+        Turn(Request(0, 30, 5, messages=messages), 0), "m", LoadOptions(stream=False)
+    )
     assert body == {"model": "m", "messages": messages, "max_tokens": 5, "ignore_eos": True}

@@ -87,3 +87,43 @@ def test_everything_finishes_within_memory_and_all_is_freed(shapes, block, steps
     kept = set(sequences) - set(sequences[::3])
     assert all(each.produced == each.output_tokens for each in kept)
     assert model.used_tokens == 0
+
+
+def test_attention_grows_with_the_square_of_a_prompt_however_it_is_cut():
+    step_time = StepTime(0, 0, 0, 0, 1000)
+    model = loaded([Sequence(300, 1)], step_time=step_time, max_step_tokens=100)
+    assert [model.step()[0] for _ in range(3)] == [5000, 15_000, 25_000]
+
+
+def cached_after(others, **shape):
+    """Of a prompt of four blocks that was served before the others."""
+    model = EngineModel(EngineSpec(kv_tokens=128, **shape))
+    for sequence in [
+        Sequence(65, 1, range(4), 16),
+        *others,
+        again := Sequence(65, 1, range(4), 16),
+    ]:
+        model.add(sequence)
+        drain(model)
+    assert (model.queried_tokens, model.hit_tokens) == (
+        130 + sum(each.prompt_tokens for each in others),
+        again.cached_tokens,
+    )
+    return again.cached_tokens
+
+
+def test_a_cached_prompt_leaves_from_its_end():
+    assert cached_after([]) == 64
+    assert cached_after([Sequence(90, 1)]) == 32
+
+
+def test_what_nobody_can_hit_again_still_pushes_older_blocks_out():
+    assert cached_after([Sequence(20, 15)]) == 64
+    assert cached_after([Sequence(20, 15), Sequence(20, 15)]) == 48
+
+
+def test_a_preempted_sequence_recomputes_only_what_was_pushed_out():
+    old, new = Sequence(4, 8), Sequence(4, 8)
+    model = loaded([old, new], kv_tokens=20, block_tokens=1, step_time=StepTime(0, 1000, 0, 0))
+    computed = sum(model.step()[0] for _ in range(12))
+    assert (model.preemptions, new.finished, computed) == (1, True, 8 + 2)

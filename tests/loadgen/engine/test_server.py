@@ -79,7 +79,11 @@ async def test_several_prompts_and_choices_count_each_prompt_once():
     async with engine() as server:
         answer = await post(server, TEXT, **body)
         events = await post(server, TEXT, **body, stream=True)
-    assert answer["usage"] == {"prompt_tokens": 4, "completion_tokens": 8, "total_tokens": 12}
+    assert answer["usage"].items() >= {
+        ("prompt_tokens", 4),
+        ("completion_tokens", 8),
+        ("total_tokens", 12),
+    }
     assert sorted(each["choices"][0]["index"] for each in events) == [0, 0, 1, 1, 2, 2, 3, 3]
     assert not any("usage" in each for each in events)
 

@@ -55,6 +55,13 @@ def test_a_version_1_file_opens():
     assert read_result(FIXTURE) == example()
 
 
+def test_a_version_2_file_opens_with_its_sessions_tenants_and_deadlines():
+    summary = summarize(read_result(FIXTURE.with_name("result_v2.json")))
+    assert (summary["sessions"], summary["session_time"]["max"]) == (1, 9)
+    assert (summary["cache_hit_rate"], summary["in_time_share"]) == (0.25, 0.5)
+    assert summary["tenants"]["b"]["latency"]["mean"] == 3
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_written_file_reads_back(tmp_path, encoding):
     path = tmp_path / "result.json"
@@ -66,7 +73,7 @@ def test_a_written_file_reads_back(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "has version 2"),
+        ('"version": 1', '"version": 3', "has version 3"),
         ("sortedf-result", "other", "not a result file"),
         ('"prompt_tokens": 20', '"prompt_tokens": "many"', r"records\.1\.prompt_tokens"),
         ('"version": 1,', '"version": 1', "line 4"),

@@ -12,8 +12,9 @@ from loadgen.engine.timing import UNIT_STEPS
 from loadgen.request import Request
 from loadgen.results import summarize
 from loadgen.simulator.arms import Setup
-from loadgen.simulator.gated import Gateway
-from loadgen.simulator.run import BARE, LEAST_CONNECTIONS, simulate
+from loadgen.simulator.bare import BARE, LEAST_CONNECTIONS
+from loadgen.simulator.jobs import Gateway
+from loadgen.simulator.run import simulate
 from loadgen.workload.arrivals import at_rate, with_arrivals
 from loadgen.workload.mix import paper_mix
 
