@@ -3,6 +3,8 @@
 import argparse
 import asyncio
 import gc
+import json
+import random
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -22,6 +24,7 @@ from loadgen import processes
 from loadgen.processes import Server
 
 _ROUNDS = 3
+_WORDS = ("that", "with", "have", "this", "will", "your", "from", '"so"', "end\n")
 _NGINX = """daemon off; worker_processes 1; pid {folder}/pid; error_log {folder}/log;
 events {{ worker_connections 4096; }}
 http {{ access_log off; client_max_body_size 64m; keepalive_requests 1000000;
@@ -68,6 +71,28 @@ async def cpu_us(server: Server, count: int, concurrency: int, tokens: int, stre
     return (cpu_s(server) - before_s) / (count * (tokens if stream else 1)) * 1e6
 
 
+def session(turns: int) -> Iterator[bytes]:
+    """An agent's turns. Each adds two messages, and on average they have 200 KB in 100."""
+    roles = ["user", "assistant"] * (50 + turns)
+    history = [{"role": role, "content": " ".join(random.choices(_WORDS, k=400))} for role in roles]
+    for length in range(101 - turns, 101 + turns, 2):
+        fields = {"model": "lean", "max_tokens": 500, "stream": False, "messages": history[:length]}
+        yield json.dumps(fields).encode()
+
+
+async def turn_cpu_us(server: Server, sessions: int = 60, turns: int = 20) -> float:
+    pool, bodies = Pool(server.url, None), [list(session(turns)) for _ in range(sessions)]
+
+    async def send(number: int) -> None:
+        for content in bodies[number]:
+            assert (await post(pool, content)).whole
+
+    before_s = cpu_s(server)
+    await closed_loop(send, sessions, concurrency=8)
+    pool.close()
+    return (cpu_s(server) - before_s) / (sessions * turns) * 1e6
+
+
 async def first_token_ms(server: Server) -> list[float]:
     pool, times_ms = Pool(server.url, None), []
     for _ in range(500):
@@ -96,6 +121,7 @@ async def measure(server: Server) -> list[float]:
         await cpu_us(server, count=256, concurrency=128, tokens=250, stream=True),
         await cpu_us(server, count=8000, concurrency=64, tokens=1, stream=False),
         await cpu_us(server, count=8000, concurrency=64, tokens=500, stream=False),
+        await turn_cpu_us(server),
         *await first_token_ms(server),
         await longest_gap_ms(server),
     ]
@@ -142,8 +168,8 @@ async def main() -> None:
     rows = [
         (
             name,
-            *(f"{row[i]:.1f}" + (f" ({row[i] / peer[i]:.2f}x)" if peer else "") for i in (0, 1, 2)),
-            *(row[i] - direct[i] for i in (3, 4, 5)),
+            *(f"{row[i]:.1f}" + (f" ({row[i] / peer[i]:.2f}x)" if peer else "") for i in range(4)),
+            *(row[i] - direct[i] for i in (4, 5, 6)),
         )
         for name, row in table.items()
     ]
@@ -152,6 +178,7 @@ async def main() -> None:
         "CPU us a token",
         "a request, max_tokens 1",
         "max_tokens 500",
+        "a 200 KB turn",
         "Added to first token: p50 ms",
     )
     print_table("Median of three rounds", (*header, "p99 ms", "Added to longest gap, ms"), rows)

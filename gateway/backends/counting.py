@@ -1,13 +1,17 @@
 """Asks an engine how many tokens a prompt has."""
 
 import asyncio
+from typing import Any
 
 import orjson
 
 from gateway.backends.engine import Engine
 from gateway.backends.fetch import fetch
+from gateway.backends.kinds import Call
 from gateway.backends.wire import Headers
+from gateway.dialects.chat import CHAT
 from gateway.dialects.prompt import Prompt
+from gateway.estimation.ratio import TOKENS_PER_MESSAGE
 
 _MAX_SEPARATE_TEXTS = 8
 _REST_S = 5.0  # After a failure, so that a broken route does not delay every request.
@@ -30,19 +34,42 @@ async def count_on_engine(engine: Engine, prompt: Prompt, credentials: Headers) 
 
 async def _count(engine: Engine, prompt: Prompt, headers: Headers) -> int | None:
     kind = engine.kind
-    if prompt.messages:
-        calls = [kind.count_chat({"messages": prompt.messages, **prompt.template_fields})]
-    else:
+    if not prompt.messages:
         few = len(prompt.texts) <= _MAX_SEPARATE_TEXTS
         texts = prompt.texts if few else [" ".join(prompt.texts)]
-        calls = [kind.count_text(text) for text in texts if text]
+        calls = [kind.count_text(each) for each in texts if each]
+        return await _ask(engine, prompt, headers, calls)
+    messages = prompt.messages if prompt.route == CHAT else _alternating(prompt.messages)
+    chat = kind.count_chat({"messages": messages, **prompt.template_fields})
+    if tokens := await _ask(engine, prompt, headers, [chat]):
+        return tokens
+    # The template refused it. The bare text is still nearer the truth than a guess.
+    tokens = await _ask(engine, prompt, headers, [kind.count_text("\n".join(prompt.pieces))])
+    return tokens and tokens + TOKENS_PER_MESSAGE * len(prompt.messages)
+
+
+def _alternating(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Another API's messages as every template takes them: one system message, then turns."""
+    merged: list[dict[str, Any]] = []
+    for message in messages:
+        role = "system" if message["role"] == "developer" else message["role"]
+        if role == "system" and merged and merged[-1]["role"] != "system":
+            role = "user"
+        if merged and merged[-1]["role"] == role and message.keys() == {"role", "content"}:
+            merged[-1]["content"] += f"\n{message['content']}"
+        else:
+            merged.append(message | {"role": role})
+    return merged
+
+
+async def _ask(engine: Engine, prompt: Prompt, headers: Headers, calls: list[Call]) -> int | None:
     model = {"model": prompt.model} if prompt.model else {}
     total = 0
     for path, document in calls:
         reply = await fetch(engine.pool, path, headers, engine.timeouts.probe_s, model | document)
         if reply.status not in (200, *_CLIENT_MISTAKES):
             raise ConnectionError(f"{path} answers {reply.status}")
-        if not (count := kind.read_count(reply.json())):
+        if not (count := engine.kind.read_count(reply.json())):
             return None
         total += count
     return total

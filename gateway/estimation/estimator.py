@@ -2,16 +2,24 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from gateway.dialects.prompt import Prompt
+from gateway.estimation.histories import Histories, Marks
 from gateway.estimation.output import Features, Predictor
 from gateway.estimation.output.prompt_features import prompt_features
-from gateway.estimation.prefix import prefix_of
+from gateway.estimation.prefix import MEDIA_TOKENS, Blocks
 from gateway.estimation.ratio import TokenRatio
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
 
-MEDIA_TOKENS = 768  # For each image, sound or file. Models differ; engine metrics correct the sum.
+
+class Count(NamedTuple):
+    """A prompt's tokens, apart from media and stored context."""
+
+    tokens: int
+    counted: bool = False  # Nothing in it is estimated,
+    whole: bool = False  # nor remembered.
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,33 +31,37 @@ class Estimate:
     features: Features | None  # None where the answer has nothing to teach.
     plain_text: tuple[int, int] | None  # Bytes and messages, where only text makes up the prompt.
     assumed_limit: bool
+    marks: Marks
 
 
 class Estimator:
     def __init__(self, predictor: Predictor) -> None:
         self.predictor = predictor
         self.ratio = TokenRatio()
+        self.histories = Histories()
         self._default_limits_hold = True
 
     def estimate(
         self,
         prompt: Prompt,
         model: str,
-        text_tokens: int | None,
+        blocks: Blocks,
+        count: Count,
         *,
         hint_tokens: int | None,
         default_limit: int | None,
         ignore_max_tokens: bool,
     ) -> Estimate:
         """`default_limit` is what the engines allow when a request has no `max_tokens`."""
-        plain = not prompt.media and not prompt.token_ids and prompt.sequences == 1
+        only_text = not (prompt.media or prompt.token_ids or prompt.previous_response_id)
+        plain = only_text and prompt.sequences == 1
         plain_text = (prompt.text_bytes, len(prompt.messages)) if plain else None
-        if text_tokens is not None and plain_text:
-            self.ratio.learn(*plain_text, text_tokens)
-        counted = text_tokens is not None
-        if text_tokens is None:
-            text_tokens = self.ratio.estimate(prompt)
-        prompt_tokens = text_tokens + MEDIA_TOKENS * prompt.media
+        if count.whole and plain_text:
+            self.ratio.learn(*plain_text, count.tokens)
+        marks = Marks.of(blocks)
+        if count.counted:
+            self.histories.remember(marks, count.tokens)
+        prompt_tokens = count.tokens + MEDIA_TOKENS * prompt.media + prompt.stored_tokens
         assumed = default_limit if self._default_limits_hold and not prompt.max_tokens else None
         limit = None if ignore_max_tokens else prompt.max_tokens or assumed
         features = predict = None
@@ -66,20 +78,23 @@ class Estimator:
             forecast,
             predict,
             sequences=prompt.sequences,
+            choices=prompt.sequences // max(1, len(prompt.texts) + len(prompt.token_ids)),
             max_output=limit,
             stated_max_output=prompt.max_tokens,
-            prefix=prefix_of(prompt, text_tokens),
+            prefix=blocks.prefix(prompt, count.tokens),
             streamed=prompt.stream,
             route=prompt.route,
         )
-        return Estimate(job, counted, features, plain_text, assumed is not None)
+        return Estimate(job, count.whole, features, plain_text, assumed is not None, marks)
 
     def learn(
         self, estimate: Estimate, prompt_tokens: int | None, output_tokens: int | None, cut: bool
     ) -> None:
         """From a whole answer only. `cut` says that a limit ended it."""
-        if prompt_tokens and estimate.plain_text and not estimate.counted:
-            self.ratio.learn(*estimate.plain_text, prompt_tokens)
+        if prompt_tokens and estimate.plain_text:
+            self.histories.remember(estimate.marks, prompt_tokens)
+            if not estimate.counted:
+                self.ratio.learn(*estimate.plain_text, prompt_tokens)
         if output_tokens is None or estimate.features is None:
             return
         limit = estimate.job.max_output

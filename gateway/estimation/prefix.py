@@ -1,46 +1,76 @@
 """Cuts a prompt into hashed blocks, so that requests with a common start can be recognised.
 
-Cuts depend only on the text before them. Blocks grow with their position, which bounds their
-number and keeps the error in a shared length under 2%.
+A key stands for all that precedes its cut, and is the same in every process. Cuts depend only on
+the text before them. They fall at fixed places, ever further apart, which leaves about 2% of a
+prompt without a key. They also end each of the first messages, so that conversations with one long
+system prompt differ from their first turn on.
 """
 
 from array import array
-from collections.abc import Sequence
+from bisect import bisect_right
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh3_64, xxh3_64_intdigest
 
 from gateway.dialects.prompt import Prompt
 from gateway.scheduling.job import NO_PREFIX, Prefix
 
-_FIRST_BLOCK_CHARACTERS = 128
-_FIRST_BLOCK_IDS = 32
-_GROWTH = 64
-_MAX_BLOCKS = 1024
+MEDIA_TOKENS = 768  # For each image, sound or file. Models differ; engine metrics correct the sum.
+_FIRST_BLOCK_BYTES = 128  # Engines share whole blocks only.
+_GROWTH = 48
+_PIECES_WITH_A_KEY = 16
+_PLACES = list(
+    accumulate(
+        range(511),  # As far as 90 MB.
+        lambda place, _: place + max(_FIRST_BLOCK_BYTES, place // _GROWTH),
+        initial=_FIRST_BLOCK_BYTES,
+    )
+)
 
 
-def prefix_of(prompt: Prompt, prompt_tokens: int) -> Prefix:
-    """`prompt_tokens` leaves out media; it is spread evenly over the text."""
+class Blocks(NamedTuple):
+    keys: "array[int]"
+    cuts: NDArray[np.int64]  # In bytes of `data`.
+    data: bytes
+    piece_ends: list[int]
+
+    def prefix(self, prompt: Prompt, text_tokens: int) -> Prefix:
+        """`text_tokens` leaves out media; it is spread evenly over the text."""
+        if not self.keys:
+            return NO_PREFIX
+        ends = self.cuts * text_tokens // len(self.data)
+        return Prefix(self.keys, array("q", ends.tobytes()))
+
+
+def prefix_of(prompt: Prompt, text_tokens: int) -> Prefix:
+    return blocks_of(prompt).prefix(prompt, text_tokens)
+
+
+def blocks_of(prompt: Prompt) -> Blocks:
+    pieces = _pieces(prompt)
+    data, piece_ends = b"".join(pieces), list(accumulate(map(len, pieces)))
+    cuts = _PLACES[: bisect_right(_PLACES, len(data))]
+    if cuts:
+        early = (end for end in piece_ends[:_PIECES_WITH_A_KEY] if end > _FIRST_BLOCK_BYTES)
+        cuts = sorted({*cuts, *early})
+    seed = xxh3_64_intdigest(f"{prompt.model}\0{prompt.cache_salt}".encode(errors="replace"))
+    state, view, start, keys = xxh3_64(seed=seed), memoryview(data), 0, array("Q")
+    for cut in cuts:
+        state.update(view[start:cut])
+        keys.append(state.intdigest())
+        start = cut
+    return Blocks(array("q", keys.tobytes()), np.array(cuts, np.int64), data, piece_ends)
+
+
+def _pieces(prompt: Prompt) -> list[bytes]:
     if len(prompt.texts) + len(prompt.token_ids) > 1:
-        return NO_PREFIX
-    seed = hash((prompt.model, prompt.cache_salt))
-    if prompt.token_ids:
-        return _cut([tuple(prompt.token_ids[0])], seed, _FIRST_BLOCK_IDS, 1.0)
-    characters = max(1, sum(map(len, prompt.pieces)))
-    shareable = prompt.pieces[: prompt.shareable_pieces]
-    return _cut(shareable, seed, _FIRST_BLOCK_CHARACTERS, prompt_tokens / characters)
-
-
-def _cut(
-    pieces: Sequence[str | tuple[int, ...]], key: int, first_block: int, tokens_per_item: float
-) -> Prefix:
-    keys, ends = array("q"), array("q")
-    position = 0
-    for piece in pieces:
-        offset = 0
-        while offset < len(piece) and len(keys) < _MAX_BLOCKS:
-            block = piece[offset : offset + max(first_block, position // _GROWTH)]
-            offset += len(block)
-            position += len(block)
-            key = hash((key, block))
-            if position >= first_block:  # Engines share whole blocks only.
-                keys.append(key)
-                ends.append(int(position * tokens_per_item))
-    return Prefix(keys, ends)
+        return []
+    if not prompt.token_ids:
+        return [piece.encode(errors="replace") for piece in prompt.pieces]
+    try:
+        return [array("I", prompt.token_ids[0]).tobytes()]
+    except OverflowError:  # No vocabulary has such an id.
+        return []

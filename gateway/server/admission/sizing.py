@@ -10,7 +10,9 @@ from gateway.backends.fleet import Fleet
 from gateway.backends.wire import Headers
 from gateway.dialects.prompt import Prompt
 from gateway.dialects.summary import Summary
-from gateway.estimation.estimator import Estimate
+from gateway.estimation.estimator import Count, Estimate
+from gateway.estimation.prefix import Blocks, blocks_of
+from gateway.estimation.ratio import TOKENS_PER_MESSAGE
 from gateway.estimation.store import Estimators
 from gateway.scheduling.scheduler import Scheduler
 from gateway.server.intake.incoming import Incoming
@@ -19,6 +21,7 @@ from gateway.server.telemetry.record import RequestRecord
 _ESTIMATE_MARGIN = 2  # The count is skipped only if twice the estimate would still find ample room.
 _MAX_COUNTED_BYTES = 4 << 20  # Tokenizing takes over a hundred times a text's size in memory.
 _COUNTING_THREADS = 4
+_ESTIMATED_SHARE = 1 / 4  # A history may grow by this much before its new part is counted.
 
 
 class Sizer:
@@ -33,10 +36,12 @@ class Sizer:
     ) -> Estimate:
         engines = self._fleet.by_model[model]
         defaults = {each.kind.default_output_tokens.get(prompt.route) for each in engines}
+        blocks = blocks_of(prompt)
         return self._estimators[model].estimate(
             prompt,
             model,
-            await self._count(prompt, model, incoming.credentials),
+            blocks,
+            await self._size(prompt, blocks, model, incoming.credentials),
             hint_tokens=hint_tokens,
             default_limit=defaults.pop() if len(defaults) == 1 else None,
             ignore_max_tokens=incoming.settings.predictor.ignore_max_tokens,
@@ -60,22 +65,44 @@ class Sizer:
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
-    async def _count(self, prompt: Prompt, model: str, credentials: Headers) -> int | None:
-        """The prompt's tokens apart from media, or None to go by the learned ratio."""
+    async def _size(
+        self, prompt: Prompt, blocks: Blocks, model: str, credentials: Headers
+    ) -> Count:
         if prompt.token_ids:
-            return sum(map(len, prompt.token_ids))
+            return Count(sum(map(len, prompt.token_ids)), whole=True)
+        estimator = self._estimators[model]
+        if not (history := estimator.histories.find(blocks)):
+            guess = estimator.ratio.estimate(prompt)
+            tokens = await self._count(prompt, guess, model, credentials)
+            return Count(guess) if tokens is None else Count(tokens, counted=True, whole=True)
+        guess = round(len(history.rest) * history.tokens_per_byte)
+        hard = any(each.kind.hard for each in self._fleet.by_model[model])
+        if guess > history.tokens * _ESTIMATED_SHARE or (hard and guess):
+            texts = [history.rest.decode(errors="ignore")]  # A cut may split a character.
+            rest = Prompt(prompt.route, prompt.model, False, texts=texts, pieces=texts)
+            rest.text_bytes = len(history.rest)
+            if tokens := await self._count(rest, history.tokens + guess, model, credentials):
+                tokens += TOKENS_PER_MESSAGE * history.rest_pieces * bool(prompt.messages)
+                return Count(history.tokens + tokens, counted=True)
+        return Count(history.tokens + guess)
+
+    async def _count(
+        self, prompt: Prompt, guess: int, model: str, credentials: Headers
+    ) -> int | None:
+        """None where the `guess` at the whole request's prompt will do, or has to."""
         if prompt.text_bytes > _MAX_COUNTED_BYTES:
             return None
         engines = self._fleet.by_model[model]
         if tokenizer := next(filter(None, (each.target.tokenizer for each in engines)), None):
             loop = asyncio.get_running_loop()
             return await loop.run_in_executor(self._threads, tokenizer.count, prompt)
-        ratio = self._estimators[model].ratio
         usable = [each for each in engines if each.serving]
-        if ratio.may_stand_in(prompt) and not self._scheduler.waiting:
-            tokens = _ESTIMATE_MARGIN * ratio.estimate(prompt)
-            if any(each.ledger.has_ample_room(tokens) for each in usable):
-                return None
+        if (
+            self._estimators[model].ratio.may_stand_in(prompt)
+            and not self._scheduler.waiting
+            and any(each.ledger.has_ample_room(_ESTIMATE_MARGIN * guess) for each in usable)
+        ):
+            return None
         if not usable:
             return None
         return await count_on_engine(random.choice(usable), prompt, credentials)

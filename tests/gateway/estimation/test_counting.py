@@ -9,6 +9,8 @@ import pytest
 from gateway.dialects import read_prompt
 from gateway.dialects.chat import CHAT
 from gateway.errors import UserError
+from gateway.estimation.histories import Histories, Marks
+from gateway.estimation.prefix import blocks_of
 from gateway.estimation.ratio import TokenRatio
 from gateway.estimation.tokenizer import LocalTokenizer
 from tests.support.engine import Call
@@ -95,9 +97,9 @@ async def test_a_stream_and_health_go_on_while_a_large_prompt_is_counted(rig, fo
     assert await large == 200_003
 
 
-async def reserved(engine, gateway, body):
+async def reserved(engine, gateway, body, route=COMPLETIONS):
     """While it runs: the header of a finished answer has the engine's usage, not the estimate."""
-    answer = gateway.post(body, COMPLETIONS)
+    answer = gateway.post(body, route)
     call = await engine.next_call()
     (job,) = gateway.view_of(engine).ledger.jobs
     call.finish()
@@ -148,3 +150,59 @@ async def test_a_burst_does_not_flood_the_tokenize_route(rig):
     for call in [each for each in engine.page_calls if not each.ended]:
         call.reply(*count(call))
     await asyncio.gather(*answers)
+
+
+def history(*sizes):
+    """Each word is a token of five bytes."""
+    return {"messages": [{"role": "user", "content": "word " * size} for size in sizes]}
+
+
+def words_counted(engine):
+    return [each.body.count(b"word") for each in engine.page_calls if each.path == "/tokenize"]
+
+
+async def test_a_long_history_is_counted_once_and_then_only_what_is_new_in_it(rig):
+    engine, gateway = await rig.pair(kv_tokens=100_000)
+    turns = history(10_000), history(10_000, 100), history(10_000, 100, 5000)
+    tokens = [await reserved(engine, gateway, each, CHAT) for each in turns]
+    assert tokens == pytest.approx([10_000, 10_100, 15_100], abs=10)
+    assert words_counted(engine) == [10_000, 5000]
+
+
+async def test_what_is_new_is_always_counted_where_an_overflow_fails_every_request(rig):
+    engine, gateway = await rig.pair(Call.finish, kind="llamacpp", kv_budget=100_000)
+    for turn in (history(10_000), history(10_000, 100)):
+        await gateway.post(turn)
+    assert words_counted(engine) == [100]
+
+
+def test_few_counts_are_remembered():
+    histories, blocks = Histories(), blocks_of(read_prompt(CHAT, history(10_000)))
+    histories.remember(Marks.of(blocks), 10_000)
+    assert histories.find(blocks).tokens == 10_000
+    for key in range(20_000):
+        histories.remember(Marks((key,), (1.0,)), 1)
+    assert histories.find(blocks) is None
+
+
+@pytest.mark.parametrize(
+    ("route", "body"),
+    [
+        ("/v1/messages", {"system": "a b", "tools": [{"name": "f"}], **history(1, 1)}),
+        ("/v1/responses", {"instructions": "a", "input": [{"role": "developer", "content": "b"}]}),
+        ("/v1/responses", {"input": [{"content": "a"}, {"role": "system", "content": "b"}]}),
+    ],
+)
+async def test_another_apis_chat_is_counted_in_a_form_that_every_template_takes(rig, route, body):
+    engine, gateway = await rig.pair(Call.finish)
+    await gateway.post(body, route)
+    (asked,) = (each for each in engine.page_calls if each.path == "/tokenize")
+    roles = [each["role"] for each in asked.json["messages"]]
+    assert roles in (["system", "user"], ["system"], ["user"])
+
+
+async def test_a_chat_that_the_template_refuses_is_counted_as_text(rig):
+    engine, gateway = await rig.pair()
+    count = engine.pages["/tokenize"]
+    engine.pages["/tokenize"] = lambda call: (400, {}) if "messages" in call.json else count(call)
+    assert await reserved(engine, gateway, chat("incomprehensibilities " * 50), CHAT) == 54

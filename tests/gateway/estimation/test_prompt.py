@@ -12,8 +12,9 @@ from gateway.dialects.fields import BadRequest, parse_body
 from gateway.dialects.generate import GENERATE
 from gateway.dialects.messages import MESSAGES
 from gateway.dialects.responses import RESPONSES
-from gateway.estimation.estimator import Estimator
+from gateway.estimation.estimator import Count, Estimator
 from gateway.estimation.output import Predictor
+from gateway.estimation.prefix import blocks_of
 from tests.support.fuzz import documents
 
 FIELDS = (
@@ -34,7 +35,7 @@ def read_and_estimate(route, raw):
     with suppress(BadRequest):
         prompt = read_prompt(route, parse_body(raw))
         options = {"hint_tokens": None, "default_limit": None, "ignore_max_tokens": False}
-        job = ESTIMATOR.estimate(prompt, "m", None, **options).job
+        job = ESTIMATOR.estimate(prompt, "m", blocks_of(prompt), Count(1), **options).job
         assert job.prompt_tokens >= 1 and job.sequences >= 1
 
 
