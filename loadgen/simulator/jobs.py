@@ -7,8 +7,9 @@ from gateway.dialects import read_prompt
 from gateway.dialects.chat import CHAT
 from gateway.dialects.fields import BadRequest
 from gateway.errors import UserError
-from gateway.estimation.estimator import Estimate, Estimator
+from gateway.estimation.estimator import Count, Estimate, Estimator
 from gateway.estimation.output import Predictor
+from gateway.estimation.prefix import blocks_of
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Policy
@@ -71,7 +72,8 @@ class Jobs:
         return self._estimator.estimate(
             prompt,
             MODEL,
-            turn.request.prompt_tokens,
+            blocks_of(prompt),
+            Count(turn.request.prompt_tokens, counted=True, whole=True),
             hint_tokens=None,
             default_limit=None,
             ignore_max_tokens=False,
