@@ -9,7 +9,7 @@ from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
-from gateway.config.settings import Backend, Settings
+from gateway.config.settings import TENANT_NAME, TENANT_NAME_RULE, Backend, Settings
 from gateway.errors import UserError
 from gateway.estimation.tokenizer import LocalTokenizer
 from gateway.files.reading import read_text
@@ -31,10 +31,18 @@ class Target:
 
 
 @dataclass(frozen=True)
+class ClientKey:
+    highest_class: str
+    tenant: str = ""
+    trusted: bool = False  # It may name other tenants.
+
+
+@dataclass(frozen=True)
 class Config:
     settings: Settings
     targets: tuple[Target, ...]
-    keys: Mapping[str, str] = field(repr=False)  # Each client key's highest priority class.
+    keys: Mapping[str, ClientKey] = field(repr=False)
+    log_key: bytes = field(default=b"", repr=False)  # For the request log's hashes.
 
 
 def resolve(settings: Settings, environ: Mapping[str, str]) -> Config:
@@ -52,7 +60,8 @@ def resolve(settings: Settings, environ: Mapping[str, str]) -> Config:
                 tokenizer=load_tokenizer(name) if name else None,
             )
         )
-    return Config(settings, tuple(targets), _client_keys(settings, environ))
+    log_key = os.fsencode(environ.get("SORTEDF_REQUEST_LOG_KEY", ""))
+    return Config(settings, tuple(targets), _client_keys(settings, environ), log_key)
 
 
 def _engine_key(backend: Backend, environ: Mapping[str, str]) -> str | None:
@@ -76,23 +85,36 @@ def _tls(backend: Backend) -> ssl.SSLContext | None:
         raise UserError(f"{backend.ca_file}: no usable CA certificate ({error})") from None
 
 
-def _client_keys(settings: Settings, environ: Mapping[str, str]) -> dict[str, str]:
+def _client_keys(settings: Settings, environ: Mapping[str, str]) -> dict[str, ClientKey]:
     entries = []
     if listed := environ.get("SORTEDF_API_KEYS"):
         entries += _entries(listed.replace(",", "\n"), "SORTEDF_API_KEYS", "entry")
     if path := settings.api_keys_file:
         entries += _entries(read_text(path), str(path), "line")
-    keys: dict[str, str] = {}
-    for source, (key, *rest) in entries:
-        ceiling = " ".join(rest) or settings.default_priority
-        if not _CLIENT_KEY.fullmatch(key) or ceiling not in settings.priorities:
+    keys: dict[str, ClientKey] = {}
+    for source, (key, *words) in entries:
+        rights = _rights(words, settings)
+        if not _CLIENT_KEY.fullmatch(key) or rights.highest_class not in settings.priorities:
             raise UserError(
                 f"{source}: expected one ASCII key with no quotes, commas or semicolons, then "
-                f"optionally a space and one of {', '.join(settings.priorities)}"
+                f"optionally a space and one of {', '.join(settings.priorities)}, then "
+                "optionally name=TENANT and trusted"
             )
-        if keys.setdefault(key, ceiling) != ceiling:
-            raise UserError(f"{source}: this key was already given another class")
+        if rights.tenant and not TENANT_NAME.fullmatch(rights.tenant):
+            raise UserError(f"{source}: a name should be {TENANT_NAME_RULE}")
+        if keys.setdefault(key, rights) != rights:
+            raise UserError(f"{source}: this key was already given another class, name or trust")
     return keys
+
+
+def _rights(words: list[str], settings: Settings) -> ClientKey:
+    """From what follows a key. Whatever is no option is taken for its class."""
+    if " ".join(words) in settings.priorities:  # A class may be called `trusted`.
+        return ClientKey(" ".join(words))
+    name = next((word for word in words if re.match("name=.", word)), "")
+    rest = " ".join(word for word in words if word not in (name, "trusted"))
+    highest_class = rest or settings.default_priority
+    return ClientKey(highest_class, name.removeprefix("name="), "trusted" in words)
 
 
 def _entries(text: str, source: str, unit: str) -> list[tuple[str, list[str]]]:

@@ -118,7 +118,9 @@ def _from_environment(environ: Mapping[str, str]) -> Iterator[tuple[Key, Any, st
 
 
 def _from_flags(args: argparse.Namespace) -> Iterator[tuple[Key, Any, str]]:
-    for flag, (key, *_) in (*_FLAGS.items(), *_SWITCHES.items()):
+    keys: dict[str, Key] = {flag: key for flag, (key, _, _) in _FLAGS.items()}
+    keys |= {flag: key for flag, (key, _) in _SWITCHES.items()}
+    for flag, key in keys.items():
         if (value := getattr(args, flag)) is not None:
             yield key, value, flag
 

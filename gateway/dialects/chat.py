@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gateway.dialects.conversation import read_conversation
+from gateway.dialects.conversation import TEMPLATE_FIELDS, read_conversation
 from gateway.dialects.dialect import Dialect
 from gateway.dialects.fields import read_limit
 from gateway.dialects.prompt import Prompt
@@ -12,6 +12,7 @@ CHAT = "/v1/chat/completions"
 
 class Chat(Dialect):
     route = CHAT
+    input_fields = ("messages", *TEMPLATE_FIELDS)
 
     def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
         read_conversation(prompt, body, "messages", chat_tools=bool(body.get("tools")))

@@ -11,6 +11,7 @@ COMPLETIONS = "/v1/completions"
 
 class Completions(Dialect):
     route = COMPLETIONS
+    input_fields = ("prompt",)
 
     def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
         given = body.get("prompt")

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import orjson
 
 from gateway.dialects.fields import BadRequest, mapping, read_count, read_model
-from gateway.dialects.prompt import Prompt
+from gateway.dialects.prompt import Prompt, utf8_bytes
 from gateway.dialects.summary import Summary
+from gateway.dialects.unknown import NOT_PROMPT, unknown_text
 
 
 class ApiError(NamedTuple):
@@ -17,9 +18,13 @@ class ApiError(NamedTuple):
 
 
 class Dialect:
-    """A new API sets `route`, writes `read_input`, and overrides whatever else differs."""
+    """A new API sets the two attributes, writes `read_input`, and overrides what else differs."""
 
     route = ""
+    input_fields: tuple[str, ...] = ()  # Those whose text `read_input` takes.
+
+    def __init__(self) -> None:
+        self._known_fields = NOT_PROMPT.union(self.input_fields)
 
     def read_prompt(self, body: dict[str, Any]) -> Prompt:
         """The body itself is forwarded untouched."""
@@ -28,15 +33,15 @@ class Dialect:
             raise BadRequest("`stream` must be true or false.", "stream")
         prompt = Prompt(self.route, read_model(body), bool(stream))
         self.read_input(prompt, body)
+        prompt.hides_output = _hides_output(body)
+        _add_unknown_text(prompt, unknown_text(body, self._known_fields))
+        prompt.may_truncate |= body.get("truncate_prompt_tokens") is not None
         if prompt.max_tokens:
             least = read_count(body, "min_tokens") or 0
             prompt.length_forced = body.get("ignore_eos") is True or least >= prompt.max_tokens
         if isinstance(salt := body.get("cache_salt"), str):
-            prompt.cache_salt = salt
-        prompt.text_bytes = sum(
-            len(piece) if piece.isascii() else len(piece.encode(errors="replace"))
-            for piece in prompt.pieces
-        )
+            prompt.cache_salt += salt
+        prompt.text_bytes = sum(map(utf8_bytes, prompt.pieces))
         prompt.traits = (self.route, *filter(body.get, ("tools", "response_format", "stop")))
         if isinstance(effort := body.get("reasoning_effort"), str):
             prompt.traits += (effort[:16],)
@@ -58,8 +63,8 @@ class Dialect:
         if not isinstance(document, dict):
             return bool(payload)
         summary.note_error(document.get("error"))
-        if "error" in (document.get("type"), document.get("object")):
-            summary.error = summary.error or "error"
+        if "error" in (document.get("type"), document.get("object")) and not document.get("error"):
+            summary.note_error(document)
         return self.read_output(summary, document)
 
     def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
@@ -94,6 +99,23 @@ class Dialect:
     def keep_alive_event(self, user_agent: str) -> bytes:
         """What a client takes for a sign of life and otherwise ignores, even as the first event."""
         return b": keep-alive\n\n"
+
+
+def _hides_output(body: dict[str, Any]) -> bool:
+    asked = ("tools", "functions", "reasoning", "reasoning_effort", "thinking")
+    declined = ("include_reasoning", "stream_reasoning")
+    return any(map(body.get, asked)) or False in map(body.get, declined)
+
+
+def _add_unknown_text(prompt: Prompt, text: str) -> None:
+    """At the end, where it breaks no common prefix."""
+    if not prompt.doubt(text):
+        return
+    prompt.pieces = [*prompt.pieces, text]
+    if prompt.messages:
+        prompt.messages[-1]["content"] += "\n" + text
+    elif prompt.texts:
+        prompt.texts = [*prompt.texts[:-1], f"{prompt.texts[-1]}\n{text}"]
 
 
 def _generated(choice: dict[str, Any]) -> list[Any]:

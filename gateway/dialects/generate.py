@@ -13,6 +13,7 @@ GENERATE_STREAM = "/generate_stream"
 
 class Generate(Dialect):
     route = GENERATE
+    input_fields = ("inputs", "parameters")
 
     def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
         text, parameters = body.get("inputs"), body.get("parameters") or {}
@@ -23,6 +24,7 @@ class Generate(Dialect):
         prompt.stream = self.route == GENERATE_STREAM
         prompt.pieces = prompt.texts = [text]
         prompt.last_user = text
+        prompt.may_truncate = parameters.get("truncate") is not None
         prompt.sequences = read_choices(parameters)
         prompt.max_tokens = read_count(parameters, "max_new_tokens")
 

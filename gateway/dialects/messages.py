@@ -1,8 +1,9 @@
 """Anthropic's Messages API."""
 
+import re
 from typing import Any
 
-from gateway.dialects.conversation import read_conversation
+from gateway.dialects.conversation import TEMPLATE_FIELDS, read_conversation
 from gateway.dialects.dialect import ApiError, Dialect
 from gateway.dialects.fields import mapping, positive, read_limit
 from gateway.dialects.prompt import Prompt
@@ -10,13 +11,21 @@ from gateway.dialects.summary import Summary
 
 MESSAGES = "/v1/messages"
 _PROMPT_PARTS = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
+# Claude Code's `user_id` is JSON with a session's id, or in older versions ends with one.
+_SESSION = re.compile(r'(?:"session_id":\s*"|_session_)([\w-]+)')
 
 
 class Messages(Dialect):
     route = MESSAGES
+    input_fields = ("messages", "system", *TEMPLATE_FIELDS)
 
     def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
-        read_conversation(prompt, body, "messages", system=body.get("system"))
+        system = body.get("system")
+        if isinstance(system, list):
+            system = [block for block in system if not _is_attribution(block)]
+        read_conversation(prompt, body, "messages", system=system)
+        if named := _SESSION.search(str(mapping(body.get("metadata")).get("user_id"))[:1024]):
+            prompt.session = named[1]
         prompt.max_tokens = read_limit(body, "max_tokens")
 
     def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
@@ -43,3 +52,9 @@ class Messages(Dialect):
 
     def keep_alive_event(self, user_agent: str) -> bytes:
         return b'event: ping\ndata: {"type": "ping"}\n\n'
+
+
+def _is_attribution(block: Any) -> bool:
+    """Claude Code's first block differs on every request, and engines leave it out."""
+    text = mapping(block).get("text")
+    return isinstance(text, str) and text.startswith("x-anthropic-billing-header")

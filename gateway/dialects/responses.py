@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gateway.dialects.conversation import read_conversation
+from gateway.dialects.conversation import TEMPLATE_FIELDS, read_conversation
 from gateway.dialects.dialect import Dialect
 from gateway.dialects.fields import BadRequest, mapping, read_limit
 from gateway.dialects.prompt import Prompt
@@ -13,6 +13,7 @@ RESPONSES = "/v1/responses"
 
 class Responses(Dialect):
     route = RESPONSES
+    input_fields = ("input", "instructions", *TEMPLATE_FIELDS)
 
     def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
         if body.get("background"):  # It would run on, uncounted, after its answer.
@@ -22,6 +23,13 @@ class Responses(Dialect):
             body = body | {"input": [{"role": "user", "content": given or ""}]}
         read_conversation(prompt, body, "input", system=body.get("instructions"))
         prompt.max_tokens = read_limit(body, "max_output_tokens")
+        prompt.may_truncate = body.get("truncation") == "auto"
+        if isinstance(previous := body.get("previous_response_id"), str) and previous:
+            # Its text comes after the stored context, so it starts like no other prompt.
+            prompt.previous_response_id = prompt.cache_salt = previous
+        conversation = body.get("conversation")
+        if isinstance(name := mapping(conversation).get("id", conversation), str):
+            prompt.session = name
 
     def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
         kind, response = str(document.get("type")), mapping(document.get("response", document))

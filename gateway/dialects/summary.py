@@ -1,20 +1,25 @@
 """What the gateway needs from an answer, in one form for every API."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from gateway.dialects.fields import mapping, positive
 
 _CUT = ("length", "max_tokens", "max_output_tokens")
+_BUSY = re.compile("overloaded|rate.?limit|unavailable|queue is full|too many requests", re.I)
+_INVALID = re.compile("invalid_request_error|BadRequestError|input validation error", re.I)
 
 
 @dataclass(slots=True)
 class Summary:
     finished: bool = False  # A finish reason came.
     closed: bool = False  # The dialect's end marker came.
+    finish_reason: str | None = None
     cut: bool = False
     error: str | None = None
     clients_fault: bool = False  # Some engines refuse a stream only after its 200.
+    busy: bool = False  # Such a refusal may also be for lack of room.
     prompt_tokens: int | None = None
     output_tokens: int | None = None
     cached_tokens: int | None = None  # The part of the prompt that the engine did not compute.
@@ -30,12 +35,19 @@ class Summary:
     def note_error(self, error: Any) -> None:
         if error:
             self.error = str(error)[:200]
-            invalid = mapping(error).get("code") == 400
-            self.clients_fault = invalid or "input validation error" in self.error.lower()
+            fields = mapping(error)
+            stated = (positive(fields.get(name)) for name in ("code", "status", "status_code"))
+            status = next(filter(None, stated), 0)
+            invalid = status // 100 == 4 if status else _INVALID.search(str(error))
+            # A message about bad input may quote that input, so its words prove nothing.
+            self.busy = status in (429, 503, 529) or (
+                not invalid and bool(_BUSY.search(self.error))
+            )
+            self.clients_fault = bool(invalid) and not self.busy
 
     def note_finish(self, reason: Any) -> None:
         if reason:
-            self.finished = True
+            self.finished, self.finish_reason = True, str(reason)[:32]
             self.cut = self.cut or reason in _CUT
             if reason in ("abort", "error"):
                 self.error = str(reason)

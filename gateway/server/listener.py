@@ -12,6 +12,7 @@ from gateway.server.routes import Routes
 from gateway.server.service import Service
 
 _ACCEPT_BACKLOG = 4096
+_MAX_HEADER_BYTES = 64 << 10  # As much as engines take. Signed tokens and cookies are long.
 _KEEP_ALIVE_S = 620  # Longer than load balancers keep idle connections, so they close first.
 
 
@@ -30,6 +31,8 @@ async def listening(service: Service) -> AsyncIterator[int]:
         Routes(service).handle,
         handler_cancellation=True,  # A client that hangs up frees its place at once.
         access_log=None,
+        max_line_size=_MAX_HEADER_BYTES,
+        max_field_size=_MAX_HEADER_BYTES,
         keepalive_timeout=_KEEP_ALIVE_S,
     )
     runner = web.ServerRunner(server, shutdown_timeout=1)

@@ -62,7 +62,7 @@ class Routes:
         return json_response({"status": "draining" if self._service.draining else "no engine"}, 503)
 
     async def _status(self, request: web.BaseRequest) -> web.Response:
-        self._service.access.ceiling(request)
+        self._service.access.authenticate(request)
         return json_response(status(self._service, asyncio.get_running_loop().time()))
 
     async def _metrics(self, request: web.BaseRequest) -> web.Response:
@@ -75,6 +75,6 @@ class Routes:
 
     async def _models(self, request: web.BaseRequest) -> web.Response:
         service = self._service
-        service.access.ceiling(request)
+        service.access.authenticate(request)
         credentials = service.access.credentials_to_forward(request)
         return await models_page(request.path, service.fleet, credentials, service.ready)

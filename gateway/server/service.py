@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import secrets
 from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import replace
@@ -16,8 +17,10 @@ from gateway.errors import UserError
 from gateway.estimation.store import Estimators
 from gateway.server.admission.direct import DirectAdmission
 from gateway.server.admission.dispatcher import Dispatcher
-from gateway.server.admission.queued import QueuedAdmission
+from gateway.server.admission.events import EventSizes
+from gateway.server.admission.queued import QueuedAdmission, Queueing
 from gateway.server.admission.sizing import Sizer
+from gateway.server.admission.stored import StoredResponses
 from gateway.server.exchange import Exchange
 from gateway.server.forwarding.forwarder import Forwarder
 from gateway.server.intake.access import Access
@@ -57,6 +60,15 @@ class Service:
             )
         self.estimators = Estimators(settings.predictor.state_file)
         self.sizer = Sizer(self.fleet, self.estimators, self.dispatcher.scheduler)
+        self._queueing = Queueing(
+            self.fleet,
+            self.sizer,
+            self.dispatcher,
+            StoredResponses(),
+            EventSizes(self.spawn),
+            lambda: self.draining,
+        )
+        self._own_log_key = secrets.token_bytes(16)
         self.exchanges: set[Exchange] = set()
         self.draining = False
         self.crashed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
@@ -81,7 +93,7 @@ class Service:
         fleet = self.fleet
         incoming = Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
         admission = (
-            QueuedAdmission(incoming, fleet, self.sizer, self.dispatcher, lambda: self.draining)
+            QueuedAdmission(incoming, self._queueing)
             if queued
             else DirectAdmission(incoming, fleet)
         )
@@ -146,7 +158,8 @@ class Service:
         if not self.exchanges:
             self._idle.set()
         self.metrics.record(exchange.record)
-        if self._log and not self._log.write(exchange.record.log_line()):
+        log_key = self.config.log_key or self._own_log_key
+        if self._log and not self._log.write(exchange.record.log_line(log_key)):
             self.metrics.dropped_log_lines.inc()
 
     def _reap(self, task: asyncio.Task[None]) -> None:

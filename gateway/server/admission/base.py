@@ -14,6 +14,7 @@ class Admission(ABC):
 
     model = ""
     job: Job | None = None  # Only a request that generates text has one.
+    hides_output = False  # Its stream may be silent while the engine works.
     tokens_per_event = 1.0  # In the streams of the engine that it was last given.
 
     @abstractmethod
@@ -31,6 +32,10 @@ class Admission(ABC):
     @abstractmethod
     def release(self, summary: Summary | None = None) -> None:
         """Give up everything for good. Call it once. `summary` is a whole answer's."""
+
+    def replace_job(self, job: Job) -> None:
+        """End the present job, and wait with another that continues its answer."""
+        self.job = job
 
     def on_eviction(self, callback: Callable[[], None]) -> None:  # noqa: B027
         """What to call if the scheduler takes the present attempt back."""

@@ -5,6 +5,8 @@ from gateway.backends.fleet import Fleet
 from gateway.dialects.fields import parse_body, read_model
 from gateway.dialects.summary import Summary
 from gateway.server.admission.base import Admission
+from gateway.server.intake.access import NO_TENANT
+from gateway.server.intake.forms import model_in_form
 from gateway.server.intake.incoming import Incoming
 from gateway.server.outcomes import no_engine, unknown_model
 
@@ -19,17 +21,24 @@ class DirectAdmission(Admission):
     async def enter(self) -> None:
         incoming, fleet, request = self._incoming, self._fleet, self._incoming.request
         if request.method != "OPTIONS":  # A browser's preflight has no key and no body.
-            incoming.access.ceiling(request)
+            incoming.identify()
             await incoming.read_body()
         body, requested = incoming.body, None
         if body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
             requested = read_model(parse_body(body))
+        elif named := model_in_form(request.headers.get("Content-Type", ""), body):
+            requested = fleet.model_for(named)  # Servers for audio often take any name.
         if not fleet.served_models:
             raise no_engine()
         if not (model := fleet.model_for(requested) if requested else fleet.served_models[0]):
             raise unknown_model(requested)
         incoming.record.model = self.model = model
-        incoming.slot.take(("passing", model), len(body), incoming.settings.limits)
+        # These are on an engine already and cannot be pushed out, so listed tenants are kept apart.
+        slot, tenant = incoming.slot, incoming.slot.tenant
+        slot.leave()
+        slot.tenant = NO_TENANT
+        queue = "passing", model, tenant.listed and tenant.name
+        slot.take(queue, len(body), incoming.settings.limits, self.stop)
 
     async def next_engine(self) -> Engine:
         engines = [each for each in self._fleet.by_model.get(self.model, ()) if each.serving]

@@ -1,8 +1,9 @@
 """A request that generates text: it is estimated, waits for its turn, and teaches the predictor."""
 
 import asyncio
-import re
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
@@ -11,73 +12,71 @@ from gateway.dialects.fields import parse_body
 from gateway.dialects.prompt import Prompt
 from gateway.dialects.summary import Summary
 from gateway.estimation.estimator import Estimate
+from gateway.scheduling.job import Job
 from gateway.server.admission.base import Admission
+from gateway.server.admission.context import fit_to_context
 from gateway.server.admission.dispatcher import Dispatcher
+from gateway.server.admission.events import EventSizes
 from gateway.server.admission.sizing import Sizer
+from gateway.server.admission.stored import Stored, StoredResponses
+from gateway.server.intake import hints
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import NO_MODEL_YET
 from gateway.server.outcomes import Outcome, Refusal, no_engine, shutting_down, unknown_model
 
 _THREAD_BYTES = 256 << 10  # A larger body is read in a thread, which lets streams go on between.
+_LONGEST_RETRY_AFTER_S = 60  # SDKs ignore a longer one, or give up.
+_OVERLOAD = (
+    Outcome.BACKLOG_FULL,
+    Outcome.BACKLOG_BYTES_FULL,
+    Outcome.DEADLINE_UNREACHABLE,
+    Outcome.WAIT_EXPIRED,
+)
+
+
+class Queueing(NamedTuple):
+    """The parts that all queued requests share."""
+
+    fleet: Fleet
+    sizer: Sizer
+    dispatcher: Dispatcher
+    stored: StoredResponses
+    event_sizes: EventSizes
+    draining: Callable[[], bool]
 
 
 class QueuedAdmission(Admission):
-    def __init__(
-        self,
-        incoming: Incoming,
-        fleet: Fleet,
-        sizer: Sizer,
-        dispatcher: Dispatcher,
-        draining: Callable[[], bool],
-    ) -> None:
+    def __init__(self, incoming: Incoming, queueing: Queueing) -> None:
         self._incoming = incoming
         self._record = incoming.record
-        self._fleet = fleet
-        self._sizer = sizer
-        self._dispatcher = dispatcher
-        self._draining = draining
+        self._fleet, self._sizer, self._dispatcher = queueing[:3]
+        self._stored, self._event_sizes, self._draining = queueing[3:]
+        self._priority = 0
         self._estimate: Estimate | None = None
         self._engine: Engine | None = None
+        self._stopped: Refusal | None = None
 
     async def enter(self) -> None:
-        incoming, fleet, record = self._incoming, self._fleet, self._record
-        priority = incoming.access.priority(incoming.request)
-        record.priority = incoming.access.classes[priority]
-        hint_tokens = self._hint()
-        await incoming.read_body()
-        if not fleet.by_model:
-            await self._wait_for_an_engine()
-        large = len(incoming.body) > _THREAD_BYTES
-        prompt = await asyncio.to_thread(self._read) if large else self._read()
-        if (model := fleet.model_for(prompt.model)) is None:
-            raise unknown_model(prompt.model)
-        record.model = self.model = model
-        record.stream, record.sequences = prompt.stream, prompt.sequences
-        engines = fleet.by_model[model]
-        if engines and all(record.route in each.kind.refused_routes for each in engines):
-            raise Refusal(Outcome.NOT_FOUND, f"This model's engines do not serve {record.route}.")
-        incoming.slot.take((model, priority), len(incoming.body), incoming.settings.limits)
-        self._estimate = await self._sizer.estimate(incoming, prompt, model, hint_tokens)
-        self.job = job = self._estimate.job
-        job.priority = priority
-        record.prompt_tokens, record.forecast = job.prompt_tokens, job.forecast
-        self._dispatcher.submit(job)
+        try:
+            await self._enter()
+        except Refusal as refusal:
+            raise self._with_retry_after(refusal) from None
 
     async def next_engine(self) -> Engine:
-        incoming, job, record = self._incoming, self.job, self._record
+        job, record, loop = self.job, self._record, self._incoming.loop
         assert job
         if not (engine := self._dispatcher.granted(job)):
-            began_s, waited_s = incoming.loop.time(), record.queue_s or 0.0
+            began_s, waited_s = loop.time(), record.queue_s or 0.0
             try:
-                async with asyncio.timeout(incoming.settings.limits.max_wait_s - waited_s):
-                    engine = await self._dispatcher.turn(job)
-            except TimeoutError:
-                raise Refusal(Outcome.WAIT_EXPIRED, "The request waited too long.") from None
+                engine = await self._turn(job, self._incoming.settings.limits.max_wait_s - waited_s)
+            except Refusal as refusal:
+                raise self._with_retry_after(refusal) from None
             finally:
-                record.queue_s = waited_s + incoming.loop.time() - began_s
-        incoming.slot.leave()
+                record.queue_s = waited_s + loop.time() - began_s
+        self._incoming.slot.leave()
         record.queue_s, record.forecast = record.queue_s or 0.0, job.forecast
-        self._engine = engine
+        record.sent_s = loop.time() - record.began_s
+        self._engine, self.tokens_per_event = engine, self._event_sizes.tokens_per_event(engine)
         return engine
 
     def step_back(self) -> None:
@@ -85,46 +84,153 @@ class QueuedAdmission(Admission):
         self._dispatcher.retry(self.job)
 
     def release(self, summary: Summary | None = None) -> None:
-        if not (estimate := self._estimate):
+        if not (self.job and (estimate := self._estimate)):
             return
         output_tokens = None
         try:
             if summary and self._engine:
                 output_tokens = self._sizer.learn(estimate, summary, self._engine, self._record)
+                self._learn(estimate.job, summary, self._engine)
         finally:
-            self._dispatcher.finish(estimate.job, output_tokens)
+            self._dispatcher.finish(self.job, output_tokens)
+
+    def replace_job(self, job: Job) -> None:
+        assert self.job
+        self._dispatcher.finish(self.job)
+        self.job = job
+        self._dispatcher.submit(job)
 
     def on_eviction(self, callback: Callable[[], None]) -> None:
         assert self.job
         self._dispatcher.on_eviction(self.job, callback)
 
     def stop(self, refusal: Refusal) -> None:
+        self._stopped = refusal
         if self.job:
             self._dispatcher.refuse(self.job, refusal)
+
+    async def _enter(self) -> None:
+        incoming, record, headers = self._incoming, self._record, self._incoming.request.headers
+        settings, slot = incoming.settings, incoming.slot
+        self._priority = incoming.access.priority(incoming.request, incoming.identify())
+        record.priority = incoming.access.classes[self._priority]
+        record.deadline_s = hints.deadline_s(headers) or settings.deadlines_s.get(record.priority)
+        hint_tokens = hints.output_hint_tokens(headers)
+        await incoming.read_body()
+        if not self._fleet.by_model:
+            await self._wait_for_an_engine()
+        large = len(incoming.body) > _THREAD_BYTES
+        prompt = await asyncio.to_thread(self._read) if large else self._read()
+        engines = self._choose_model(prompt)
+        slot.take((self.model, self._priority), len(incoming.body), settings.limits, self.stop)
+        record.session = hints.session(headers, record.tenant or "", prompt.session)
+        pinned = await self._follow_up(prompt, engines) if prompt.previous_response_id else None
+        self._estimate = await self._sizer.estimate(incoming, prompt, self.model, hint_tokens)
+        job = self._estimate.job
+        record.prompt_tokens, record.prefix = job.prompt_tokens, job.prefix
+        if self._stopped:
+            raise self._stopped
+        if not settings.observe:
+            fit_to_context(self._estimate, prompt, engines)
+        job.pinned_engine = pinned
+        self._submit(job)
 
     def _read(self) -> Prompt:
         return read_prompt(self._record.route, parse_body(self._incoming.body))
 
-    def _hint(self) -> int | None:
-        hint = self._incoming.request.headers.get("x-sortedf-output-hint")
-        if hint is not None and not re.fullmatch(r"[1-9][0-9]{0,8}", hint):
-            raise Refusal(Outcome.BAD_REQUEST, "x-sortedf-output-hint must be a count of tokens.")
-        return int(hint) if hint else None
+    def _choose_model(self, prompt: Prompt) -> list[Engine]:
+        record = self._record
+        if (model := self._fleet.model_for(prompt.model)) is None:
+            raise unknown_model(prompt.model)
+        record.model = self.model = model
+        record.stream, record.sequences = prompt.stream, prompt.sequences
+        record.max_tokens, self.hides_output = prompt.max_tokens, prompt.hides_output
+        engines = self._fleet.by_model[model]
+        if engines and all(record.route in each.kind.refused_routes for each in engines):
+            raise Refusal(Outcome.NOT_FOUND, f"This model's engines do not serve {record.route}.")
+        return engines
+
+    async def _follow_up(self, prompt: Prompt, engines: list[Engine]) -> str | None:
+        """Count the stored context that a prompt continues, and return the engine that has it."""
+        previous, record = prompt.previous_response_id or "", self._record
+        stored = await self._stored.find(previous, engines, self._incoming.credentials)
+        engine = next((each for each in engines if stored and each.url == stored.engine_url), None)
+        if not stored or not engine:
+            return None  # Any engine can say that it has no such response.
+        if not engine.serving:
+            raise Refusal(Outcome.NO_ENGINE, "The engine that has the previous response is down.")
+        prompt.stored_tokens = stored.tokens
+        # A chain of responses is a session, whether or not its client names one.
+        record.session = record.session or stored.session or hints.session({}, "", previous)
+        return engine.url
+
+    def _submit(self, job: Job) -> None:
+        incoming, record = self._incoming, self._record
+        job.priority, job.session = self._priority, record.session
+        job.tenant, job.tenant_weight, _ = incoming.slot.tenant
+        if record.deadline_s:  # The scheduler counts from now.
+            job.deadline_s = record.deadline_s - (incoming.loop.time() - record.began_s)
+        if not (job.streamed and incoming.settings.keep_alive):  # That resets the client's timer.
+            job.timeout_hint_s = hints.client_timeout_s(incoming.request.headers)
+        self.job, record.forecast = job, job.forecast
+        self._dispatcher.submit(job)
+
+    async def _turn(self, job: Job, limit_s: float) -> Engine:
+        if self._stopped:
+            raise self._stopped
+        try:
+            async with asyncio.timeout(limit_s):
+                return await self._dispatcher.turn(job)
+        except TimeoutError:
+            raise Refusal(Outcome.WAIT_EXPIRED, "The request waited too long.") from None
+
+    def _learn(self, job: Job, summary: Summary, engine: Engine) -> None:
+        record = self._record
+        record.cached_tokens = summary.cached_tokens
+        self._event_sizes.learn(engine, summary, self._incoming.credentials)
+        if summary.response_id:
+            tokens = (summary.prompt_tokens or job.prompt_tokens) + (summary.output_tokens or 0)
+            self._stored.remember(summary.response_id, Stored(engine.url, tokens, job.session))
+
+    def _with_retry_after(self, refusal: Refusal) -> Refusal:
+        """The time that the model's engines need for what waits in this class and above."""
+        if refusal.outcome in _OVERLOAD and self.model:
+            work_s = sum(
+                backlog.work_s
+                for key, backlog in self._dispatcher.scheduler.backlogs.items()
+                if key[0] == self.model and key[1] <= self._priority
+            )
+            engines = sum(each.serving for each in self._fleet.by_model.get(self.model, ()))
+            wait_s = min(work_s / max(1, engines), _LONGEST_RETRY_AFTER_S)
+            refusal.retry_after_s = max(1, math.ceil(wait_s))
+        return refusal
 
     async def _wait_for_an_engine(self) -> None:
         """No engine has said yet which models there are."""
         fleet, settings = self._fleet, self._incoming.settings
-        self._read()  # A bad request need not wait.
-        self._incoming.slot.take(NO_MODEL_YET, len(self._incoming.body), settings.limits)
+        self._record.stream = self._read().stream  # A bad request need not wait.
         limit_s = settings.limits.max_wait_s
+        timeout = asyncio.timeout(
+            limit_s if fleet.discovers else min(limit_s, settings.timeouts.outage_s)
+        )
+
+        def pushed_out(refusal: Refusal) -> None:
+            self._stopped = refusal
+            if not timeout.expired():
+                timeout.reschedule(0)
+
+        slot = self._incoming.slot
+        slot.take(NO_MODEL_YET, len(self._incoming.body), settings.limits, pushed_out)
         try:
-            async with asyncio.timeout(
-                limit_s if fleet.discovers else min(limit_s, settings.timeouts.outage_s)
-            ):
+            async with timeout:
                 while not fleet.by_model:
                     if self._draining():
                         raise shutting_down()
                     await self._dispatcher.fleet_changed.wait()
         except TimeoutError:
-            raise no_engine() from None
+            raise self._stopped or no_engine() from None
+        finally:
+            slot.leave()
+        if self._stopped:
+            raise self._stopped
         self._record.queue_s = self._incoming.loop.time() - self._record.began_s

@@ -1,43 +1,54 @@
-"""Who may send requests, and in which priority class."""
+"""Who may send requests, as which tenant, and in which priority class."""
 
 from hashlib import sha256
-from hmac import compare_digest
+from typing import NamedTuple
 
 from aiohttp import web
 
 from gateway.backends.wire import Headers
-from gateway.config.resolve import Config
+from gateway.config.resolve import ClientKey, Config
+from gateway.config.settings import TENANT_NAME, TENANT_NAME_RULE
 from gateway.server import headers
 from gateway.server.outcomes import Outcome, Refusal
 
 
+class Tenant(NamedTuple):
+    name: str = ""
+    weight: float = 1.0
+    listed: bool = False  # The operator named it, so no crowd of others can displace it.
+
+
+NO_TENANT = Tenant()
+
+
 class Access:
     def __init__(self, config: Config) -> None:
-        self.classes = config.settings.priorities
-        self._default = self.classes.index(config.settings.default_priority)
-        # Digests have one length, so a comparison reveals neither a key's start nor its size.
-        self._ceilings = [
-            (_digest(key), self.classes.index(name)) for key, name in config.keys.items()
-        ]
+        settings = config.settings
+        self.classes = settings.priorities
+        self._default = self.classes.index(settings.default_priority)
+        self._anyone = ClientKey(self.classes[0], trusted=True)
+        # Only digests are compared, so the time taken reveals neither a key's start nor its size.
+        self._keys = {_digest(key): rights for key, rights in config.keys.items()}
+        weights = {key.tenant: 1.0 for key in config.keys.values() if key.tenant}
+        weights |= settings.tenant_weights
+        self.tenants = {name: Tenant(name, weight, True) for name, weight in weights.items()}
 
     def credentials_to_forward(self, request: web.BaseRequest) -> Headers:
-        return [] if self._ceilings else headers.credentials(request)
+        return [] if self._keys else headers.credentials(request)
 
-    def ceiling(self, request: web.BaseRequest) -> int:
-        """The highest class that the request's key allows. Refuses a request with no valid key."""
-        if not self._ceilings:
-            return 0
-        scheme, _, key = request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            key = request.headers.get("x-api-key", "")
-        given = _digest(key.strip())
-        matches = [ceiling for digest, ceiling in self._ceilings if compare_digest(digest, given)]
-        if not matches:
-            raise Refusal(Outcome.UNAUTHORIZED, "Missing or wrong API key.", code="invalid_api_key")
-        return matches[0]
+    def authenticate(self, request: web.BaseRequest) -> ClientKey:
+        """One valid key is enough: a client that is signed in elsewhere sends that token too."""
+        if not self._keys:
+            return self._anyone
+        bearers = (each.partition(" ") for each in request.headers.getall("Authorization", ()))
+        given = [key for scheme, _, key in bearers if scheme.lower() == "bearer"]
+        for key in (*given, *request.headers.getall("x-api-key", ())):
+            if rights := self._keys.get(_digest(key.strip())):
+                return rights
+        raise Refusal(Outcome.UNAUTHORIZED, "Missing or wrong API key.", code="invalid_api_key")
 
-    def priority(self, request: web.BaseRequest) -> int:
-        ceiling = self.ceiling(request)
+    def priority(self, request: web.BaseRequest, key: ClientKey) -> int:
+        ceiling = self.classes.index(key.highest_class)
         asked = request.headers.get("x-sortedf-priority")
         if asked is None:
             return max(self._default, ceiling)
@@ -45,6 +56,13 @@ class Access:
             message = f"x-sortedf-priority must be one of {', '.join(self.classes)}."
             raise Refusal(Outcome.BAD_REQUEST, message)
         return max(self.classes.index(asked), ceiling)
+
+    def tenant(self, request: web.BaseRequest, key: ClientKey) -> Tenant:
+        if not (name := (key.trusted and request.headers.get("x-sortedf-tenant")) or key.tenant):
+            return NO_TENANT
+        if not TENANT_NAME.fullmatch(name):
+            raise Refusal(Outcome.BAD_REQUEST, f"x-sortedf-tenant must be {TENANT_NAME_RULE}.")
+        return self.tenants.get(name) or Tenant(name)
 
 
 def _digest(key: str) -> bytes:

@@ -5,6 +5,7 @@ import asyncio
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
+from gateway.config.resolve import ClientKey
 from gateway.config.settings import Settings
 from gateway.server import headers
 from gateway.server.intake.access import Access
@@ -28,6 +29,13 @@ class Incoming:
         self.credentials = access.credentials_to_forward(request)
         self.body = b""
 
+    def identify(self) -> ClientKey:
+        """Check the request's key, and note its tenant."""
+        key = self.access.authenticate(self.request)
+        self.slot.tenant = self.access.tenant(self.request, key)
+        self.record.tenant = self.slot.tenant.name or None
+        return key
+
     async def read_body(self) -> None:
         settings, content, loop = self.settings, self.request.content, self.loop
         self._check_size(self.request.content_length or 0)
@@ -40,7 +48,7 @@ class Incoming:
                     async for part in content.iter_any():
                         parts.append(part)
                         self._check_size(size := size + len(part))
-                        self.slot.take(UPLOADING, size, settings.limits)
+                        self.slot.take(UPLOADING, size, settings.limits, content.set_exception)
                         due_s = min(loop.time(), began_s + size / _SLOWEST_UPLOAD_BYTES_PER_S)
                         deadline.reschedule(due_s + settings.timeouts.client_s)
         except TimeoutError:

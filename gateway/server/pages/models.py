@@ -26,7 +26,7 @@ async def models_page(path: str, fleet: Fleet, credentials: Headers, ready: bool
     for model in fleet.by_model.keys() - {ANY_MODEL}:
         listed[model] = cards.get(model) or listed.get(model) or _card(model)
     if not listed and (refused := [each for each in replies if each.status in (401, 403)]):
-        code, body = refused[0]
+        code, body = refused[0].status, refused[0].body
         return web.Response(status=code, body=body, content_type="application/json")
     if not listed and not ready:
         raise no_engine()

@@ -58,6 +58,7 @@ class Metrics:
             "result",
         )
         self.retries = self._counter("retries", "Attempts after a request's first.")
+        self.resumes = self._counter("stream_resumes", "Times that a broken stream went on.")
         self.evictions = self._counter("evictions", "Requests taken back from an engine.")
         self.dropped_log_lines = self._counter("request_log_dropped", "Lines that were lost.")
         self.reloads = self._counter("config_reloads", "Reloads of the settings.", "result")

@@ -1,13 +1,19 @@
 """The record of one request, for its log line and the metrics. It holds no text of the request."""
 
 import time
+from base64 import urlsafe_b64encode
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from hashlib import blake2b
+from itertools import pairwise
 from typing import Any
 
 from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import NO_PREFIX, Prefix
 from gateway.server.outcomes import Outcome
 
 LOG_VERSION = 1
+_HASH_BYTES = 6  # Eight characters.
 
 
 @dataclass(slots=True)
@@ -19,19 +25,26 @@ class RequestRecord:
     model: str | None = None  # Only a name that an engine or the settings gave.
     engine: str | None = None
     priority: str | None = None
+    tenant: str | None = None
+    session: int | None = None
     stream: bool = False
     outcome: Outcome = Outcome.INTERNAL_ERROR
     status: int | None = None
     attempts: int = 0
     queue_s: float | None = None
+    sent_s: float | None = None  # From arrival to the start of the last attempt.
     ttft_s: float | None = None
     latency_s: float = 0.0
+    deadline_s: float | None = None
     prompt_tokens: int | None = None
+    cached_tokens: int | None = None
     output_tokens: int | None = None
+    max_tokens: int | None = None
     sequences: int = 1
     forecast: Forecast | None = None
+    prefix: Prefix = NO_PREFIX
 
-    def log_line(self) -> dict[str, Any]:
+    def log_line(self, secret: bytes) -> dict[str, Any]:
         forecast = self.forecast
         return {
             "version": LOG_VERSION,
@@ -41,16 +54,30 @@ class RequestRecord:
             "model": self.model,
             "engine": self.engine,
             "priority": self.priority,
+            "tenant": self.tenant,
+            "session": None if self.session is None else _keyed_hashes([self.session], secret),
             "stream": self.stream,
             "outcome": self.outcome.value,
             "status": self.status,
             "attempts": self.attempts,
             "queue_s": self.queue_s and round(self.queue_s, 4),
+            "sent_s": self.sent_s and round(self.sent_s, 4),
             "ttft_s": self.ttft_s and round(self.ttft_s, 4),
             "latency_s": round(self.latency_s, 4),
+            "deadline_s": self.deadline_s,
             "prompt_tokens": self.prompt_tokens,
+            "cached_tokens": self.cached_tokens,
             "output_tokens": self.output_tokens,
+            "max_tokens": self.max_tokens,
             "sequences": self.sequences,
             "estimate": forecast
             and {"low": forecast.low, "median": forecast.median, "high": forecast.high},
+            "prefix_hashes": _keyed_hashes(self.prefix.keys, secret),
+            "prefix_tokens": [end - start for start, end in pairwise((0, *self.prefix.ends))],
         }
+
+
+def _keyed_hashes(values: Iterable[int], secret: bytes) -> str:
+    """Without the secret, nobody can test a guess at a prompt against the log."""
+    digests = (blake2b(b"%b%d" % (secret, each), digest_size=_HASH_BYTES) for each in values)
+    return urlsafe_b64encode(b"".join(each.digest() for each in digests)).decode()

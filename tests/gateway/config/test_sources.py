@@ -146,7 +146,8 @@ def test_paths_start_from_the_files_folder(written, tmp_path):
 def test_keys_come_from_a_variable_and_a_file(written):
     file = written("# Team\r\n\r\n a#1\thigh  # Ada\r\nb\r\n", "utf-16", "keys")
     keys = resolve(Settings(api_keys_file=file), {"SORTEDF_API_KEYS": "c low, d,"}).keys
-    assert keys == {"a#1": "high", "b": "default", "c": "low", "d": "default"}
+    classes = {key: rights.highest_class for key, rights in keys.items()}
+    assert classes == {"a#1": "high", "b": "default", "c": "low", "d": "default"}
 
 
 @pytest.mark.parametrize(

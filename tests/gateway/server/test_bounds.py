@@ -29,7 +29,7 @@ async def test_a_full_backlog_refuses_its_own_class_only(rig, limits, code):
     engine, gateway, running = await occupied(rig, limits=limits)
     waiting = [await gateway.enqueue(sized(80, tag=tag)) for tag in "bc"]
     refused = await gateway.post(sized(80))
-    assert (refused.status, refused.code, refused.headers["retry-after"]) == (429, code, "5")
+    assert (refused.status, refused.code, refused.headers["retry-after"]) == (429, code, "1")
     assert await gateway.metric("requests_total", outcome=code) == 1
     high = {"x-sortedf-priority": "high"}
     waiting.append(await gateway.enqueue(sized(80, tag="d"), headers=high))
