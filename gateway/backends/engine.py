@@ -5,11 +5,14 @@ import errno
 import logging
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+from gateway.backends.exposition import total
 from gateway.backends.fetch import Reply, fetch
 from gateway.backends.health import Health
-from gateway.backends.kinds import KINDS, Facts, detect
+from gateway.backends.identity import PASSING_TROUBLE, identify, read_cards, route_in
+from gateway.backends.kinds import KINDS, Facts
 from gateway.backends.wire import Headers, Pool
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
@@ -21,11 +24,10 @@ log = logging.getLogger("sortedf")
 
 ANY_MODEL = "*"
 _IDENTIFY_EVERY_PROBES = 15  # Adapters come and go, and a restart may change the cache's size.
-_MAX_MODELS = 1024
 _MAX_COUNTS_AT_ONCE = 64  # A burst must not flood the engine's front end instead of its cache.
-_PASSING_TROUBLE = (0, 429, 500, 502, 503, 504)  # 0 stands for no answer.
 _OWN_SHORTAGES = (errno.EMFILE, errno.ENFILE)  # They say nothing about the engine.
-_DEFAULTS = Capacity(1)
+_CONTRADICTION = 1.5  # A budget that is off by this factor is no mere margin.
+_DEFAULTS = Capacity(1 << 40)
 
 
 class Engine:
@@ -52,6 +54,8 @@ class Engine:
         self.models: tuple[str, ...] = ()
         self.identified = False
         self.metrics_up = False
+        self.worked_at_s = self.queued_at_s = -math.inf  # When its metrics last showed either.
+        self.budget_contradicted = False
         self.retired = False
         self.passing_through = 0
         self.attempts = {"answered": 0, "busy": 0, "failed": 0}
@@ -59,12 +63,22 @@ class Engine:
         self.count_again_at_s = -math.inf
         self._on_change = on_change
         self._probes = 0
+        self._work: tuple[int | None, float | None] | None = None
         self._announced: str | None = None
         self._resume: asyncio.TimerHandle | None = None
 
     @property
     def kv_budget(self) -> int | None:
         return self.target.kv_budget or self.facts.kv_tokens
+
+    @property
+    def lacks_budget(self) -> bool:
+        return not (self.kv_budget or self.facts.cacheless)
+
+    @property
+    def learned_tokens(self) -> int | None:
+        """What its cache is found to hold, for requests like the recent ones."""
+        return self.ledger.memory.learned_tokens if self.kv_budget else None
 
     @property
     def correction_tokens(self) -> float:
@@ -75,7 +89,9 @@ class Engine:
     @property
     def problem(self) -> str | None:
         """Why it cannot serve."""
-        if self.health.problem or self.kv_budget:
+        if self.health.asleep:
+            return self.health.problem or "it is asleep or paused"
+        if self.health.problem or not self.lacks_budget:
             return self.health.problem
         return (
             "it does not report its KV cache size; pass --kv-budget TOKENS "
@@ -145,8 +161,19 @@ class Engine:
         except OSError as error:
             self.connection_failed(error)
         self.publish()
-        if self.serving and self.kind.running_metric:
+        if not (self.health.problem or self.retired) and self.kind.running_metric:
             await self._read_metrics()
+
+    async def list_models(self, wanted: str | None = None) -> None:
+        """Between probes, for an adapter that may just have been loaded or unloaded."""
+        with suppress(OSError):
+            if wanted and self.kind.loads_adapters_on_demand:  # Any request for it loads it.
+                path, document = self.kind.count_text("a")
+                document["model"] = wanted
+                await fetch(self.pool, path, self.authorize([]), self.timeouts.probe_s, document)
+            if (cards := read_cards(await self.get("/v1/models"))) is not None:
+                self.cards = cards
+                self.publish()
 
     def publish(self) -> None:
         """Bring the ledger and the fleet in line with what is known."""
@@ -157,7 +184,7 @@ class Engine:
         caching = facts.prefix_caching if backend.prefix_caching is None else backend.prefix_caching
         self.ledger.refused_routes = self.kind.refused_routes
         self.ledger.capacity = Capacity(
-            kv_tokens=self.kv_budget or 1,
+            kv_tokens=self.kv_budget or (_DEFAULTS.kv_tokens if facts.cacheless else 1),
             block_tokens=facts.block_tokens or 1,
             max_sequences=backend.max_sequences or facts.max_sequences or _DEFAULTS.max_sequences,
             max_prefill_tokens=backend.max_prefill_tokens or _DEFAULTS.max_prefill_tokens,
@@ -183,23 +210,18 @@ class Engine:
     async def _identify(self) -> None:
         listing = await self.get("/v1/models")
         cards = read_cards(listing)
-        if cards is None and listing.status in _PASSING_TROUBLE:
+        if cards is None and listing.status in PASSING_TROUBLE:
             if self.identified:
                 return
             raise ConnectionError(f"/v1/models answers {listing.status}")
-        troubled = False
-
-        async def get(path: str) -> Reply:
-            nonlocal troubled
-            reply = await self._get_optional(path)
-            troubled = troubled or reply.status in _PASSING_TROUBLE
-            return reply
-
-        kind = KINDS.get(self.target.backend.kind) or await detect(cards or [], get)
-        facts = await kind.facts(get)
+        if listing.status == 404 and (route := route_in(self.url)):
+            raise ConnectionError(f"its URL ends in the route {route}; leave that out")
+        kind, facts, doubtful = await identify(
+            self.target.backend.kind, cards or [], self._get_optional
+        )
         # A lost page must neither stop service nor lift a limit.
-        in_doubt = troubled or (kind is self.kind and self.facts.kv_tokens)
-        if facts.kv_tokens or not (in_doubt and self.identified and self.kv_budget):
+        in_doubt = doubtful or (kind is self.kind and self.facts.kv_tokens)
+        if facts.kv_tokens or not (in_doubt and self.identified and not self.lacks_budget):
             self.kind, self.facts = kind, facts
         self.cards, self.identified = cards, True
 
@@ -211,24 +233,43 @@ class Engine:
 
     async def _read_metrics(self) -> None:
         reply = await self._get_optional("/metrics")
-        report = self.kind.report(reply.body) if reply.status == 200 else None
+        page, now_s = reply.body if reply.status == 200 else b"", asyncio.get_running_loop().time()
+        report = self.kind.report(page)
         self.metrics_up = report is not None
-        self.ledger.observe(report, asyncio.get_running_loop().time())
+        self.ledger.observe(report, now_s)
+        self._check_budget()
+        if report:
+            work = total(page, self.kind.output_metric), report.usage
+            if self._work not in (None, work) and report.running:
+                self.worked_at_s = now_s
+            if report.waiting or report.deferred:
+                self.queued_at_s = now_s
+            self._work = work
+        idle = not (report and report.running)
+        suspect = self.health.asleep or (idle and bool(self.ledger.jobs))
+        if await self.kind.asleep(page, self._get_optional, suspect) != self.health.asleep:
+            self.health.asleep = not self.health.asleep
+            self.publish()
+
+    def _check_budget(self) -> None:
+        budget, learned = self.target.kv_budget, self.ledger.memory.learned_tokens
+        contradicted = bool(budget and not 1 / _CONTRADICTION < learned / budget < _CONTRADICTION)
+        if contradicted and not self.budget_contradicted:
+            log.warning(
+                "engine %s holds about %d tokens of requests like the recent ones, but its "
+                "kv_budget is %d; the smaller applies",
+                *(self.url, learned, budget),
+            )
+        self.budget_contradicted = contradicted
 
     def _announce(self) -> None:
-        state = self.problem or f"{self.kind.name}, KV budget {self.kv_budget}"
+        budget = f"KV budget {self.kv_budget}" if self.kv_budget else "no KV cache"
+        state = self.problem or f"{self.kind.name}, {budget}"
         if state != self._announced and self.problem:
             log.warning("engine %s is not usable: %s", self.url, state)
         elif state != self._announced:
             log.info("engine %s is up: %s", self.url, state)
         self._announced = state
-
-
-def read_cards(listing: Reply) -> list[dict[str, Any]] | None:
-    if not isinstance(data := listing.fields().get("data"), list):
-        return None
-    cards = [card for card in data if isinstance(card, dict) and isinstance(card.get("id"), str)]
-    return cards[:_MAX_MODELS]
 
 
 def _describe(error: OSError) -> str:

@@ -25,5 +25,5 @@ def values(page: bytes, *names: str) -> list[float]:
 
 
 def total(page: bytes, *names: str) -> int | None:
-    found = values(page, *names)
+    found = values(page, *filter(None, names))
     return int(sum(found)) if found else None

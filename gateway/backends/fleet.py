@@ -34,6 +34,9 @@ class Fleet:
         self._aliases: dict[str, str] = {}
         self._watchers: dict[Engine, asyncio.Task[None]] = {}
         self._updating = asyncio.Lock()
+        self._listing = asyncio.Lock()
+        self._listings = 0
+        self._any_name: str | None = None  # The model that answers to names which no engine lists.
 
     @property
     def discovers(self) -> bool:
@@ -60,7 +63,21 @@ class Fleet:
             return requested
         if self.by_model.get(ANY_MODEL):
             return ANY_MODEL
-        return next((each for each in (requested, ANY_MODEL) if each in self.by_model), None)
+        remembered = (each for each in (requested, ANY_MODEL) if each in self.by_model)
+        return next(remembered, None) or self._base_of(requested) or self._any_name
+
+    async def find_model(self, requested: str | None) -> str | None:
+        """As `model_for`, but the engines are asked before a name is given up."""
+        unlisted = requested not in self._aliases and not self.by_model.get(requested or "")
+        if requested and unlisted and (self._base_of(requested) or not self.model_for(requested)):
+            await self._list_models(requested)
+        return self.model_for(requested)
+
+    async def lost_model(self, engine: Engine, model: str) -> bool:
+        """After a 404: whether the engine has unloaded a model that another one still serves."""
+        if self.has_stand_in(engine, model) and engine in self.by_model[model]:
+            await self._list_models()
+        return engine not in self.by_model.get(model, ()) and self.has_stand_in(engine, model)
 
     def has_stand_in(self, engine: Engine, model: str) -> bool:
         return any(each is not engine and each.serving for each in self.by_model.get(model, ()))
@@ -74,7 +91,7 @@ class Fleet:
         for target in config.targets:
             for url in self._discovered.get(target.backend.url, [target.backend.url]):
                 engine = self.engines.get(url)
-                if engine and engine.serving and not (target.kv_budget or engine.facts.kv_tokens):
+                if engine and engine.serving and not (target.kv_budget or _sized(engine)):
                     raise UserError(f"engine {url} reports no KV cache size, so needs a kv_budget")
 
     async def update(self, config: Config | None = None) -> None:
@@ -102,6 +119,23 @@ class Fleet:
         for engine, watcher in self._watchers.items():
             watcher.cancel()
             engine.pool.close()
+
+    def _base_of(self, requested: str) -> str | None:
+        """The model of a name such as "base:adapter", where no engine lists that adapter."""
+        for model, engines in self.by_model.items():
+            separator = engines[0].kind.adapter_separator if engines else ""
+            if separator and requested.startswith(model + separator):
+                return model
+        return None
+
+    async def _list_models(self, wanted: str | None = None) -> None:
+        """All who ask during one round share the next, so wrong names cannot flood an engine."""
+        listings = self._listings
+        async with self._listing:
+            if listings == self._listings:
+                self._listings += 1
+                serving = [each for each in self.engines.values() if each.serving]
+                await asyncio.gather(*(each.list_models(wanted) for each in serving))
 
     async def _wanted(self) -> dict[str, tuple[Target, str | None]]:
         wanted: dict[str, tuple[Target, str | None]] = {}
@@ -152,10 +186,21 @@ class Fleet:
         configured = [name for each in self._config.targets for name in each.backend.models]
         self.by_model = {name: [] for name in (*remembered[-_MAX_REMEMBERED_MODELS:], *configured)}
         self._aliases = {}
-        for engine in self.engines.values():
-            if engine.models and not engine.retired:
-                for model in engine.models:
-                    self.by_model.setdefault(model, []).append(engine)
-                self._aliases |= dict.fromkeys(engine.kind.other_model_names, engine.models[0])
+        engines = [each for each in self.engines.values() if each.models and not each.retired]
+        for engine in engines:
+            base, separator = engine.models[0], engine.kind.adapter_separator
+            for model in engine.models:
+                self.by_model.setdefault(model, []).append(engine)
+            self._aliases |= dict.fromkeys(engine.kind.other_model_names, base)
+            if separator:
+                self._aliases |= {base + separator + each: each for each in engine.models[1:]}
+        # Among several models, a mistyped name must not get an answer from the wrong one.
+        bases = {each.models[0] for each in engines}
+        lenient = not configured and all(each.kind.takes_unlisted_names for each in engines)
+        self._any_name = bases.pop() if lenient and len(bases) == 1 else None
         self._aliases = {k: v for k, v in self._aliases.items() if k not in self.by_model}
         self.on_change()
+
+
+def _sized(engine: Engine) -> bool:
+    return bool(engine.facts.kv_tokens or engine.facts.cacheless)

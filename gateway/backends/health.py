@@ -14,14 +14,15 @@ class Health:
     def __init__(self) -> None:
         self.problem: str | None = "not probed yet"  # None while the engine is up.
         self.paused_until_s = -math.inf
+        self.asleep = False  # It answers probes and takes requests, and runs none.
         self._timeouts = 0
         self._refusals = 0
         self._faults = 0
 
     @property
     def stuck(self) -> bool:
-        """It takes connections, and has long sent nothing on any of them."""
-        return self._timeouts >= _TIMEOUTS_BEFORE_STUCK
+        """It takes connections, and sleeps or has long sent nothing on any of them."""
+        return self.asleep or self._timeouts >= _TIMEOUTS_BEFORE_STUCK
 
     def probed(self, problem: str | None) -> None:
         self.problem, self._timeouts = problem, 0

@@ -1,11 +1,12 @@
 """What differs between engines: capacity, token counting, metrics, and what they reserve."""
 
 from collections.abc import Awaitable, Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias
 
 from gateway.backends.exposition import series, total, values
 from gateway.backends.fetch import Reply
+from gateway.dialects.chat import CHAT
 from gateway.dialects.completions import COMPLETIONS
 from gateway.dialects.fields import positive
 from gateway.dialects.generate import GENERATE, GENERATE_STREAM
@@ -26,6 +27,7 @@ class Facts:
     max_sequences: int | None = None
     context_tokens: int | None = None
     prefix_caching: bool = False
+    cacheless: bool = False  # As an embedding model is. It needs no budget.
 
 
 class Generic:
@@ -35,17 +37,29 @@ class Generic:
     refused_routes: tuple[str, ...] = ()
     default_output_tokens: ClassVar[Mapping[str, int]] = {}  # Elsewhere: the rest of the context.
     other_model_names: tuple[str, ...] = ()
+    takes_unlisted_names = True
+    adapter_separator = ""  # Where a request names an adapter as "base:adapter".
+    loads_adapters_on_demand = False
+    continues_messages = False  # Whether it goes on from a last assistant message, with new text.
     up_front_tokens = 0
     kept_back_share = most_kept_back_tokens = 0.0
     hard = False
     stops_on_hang_up = True
     sums_usage = True
     budget_advice = "its KV cache size in tokens"
-    running_metric = waiting_metric = ""
+    running_metric = waiting_metric = output_metric = ""
     usage_metrics: tuple[str, ...] = ()
 
     async def facts(self, get: Get) -> Facts:
-        return Facts()
+        async def serves(route: str) -> bool:
+            return (await get(route)).status != 404  # A route that wants a POST answers 405.
+
+        embeds = (await get("/v1/embeddings")).status == 405
+        return Facts(cacheless=embeds and not (await serves(CHAT) or await serves(COMPLETIONS)))
+
+    async def asleep(self, page: bytes, get: Get, suspect: bool) -> bool:
+        """Whether it takes requests and runs none. `suspect` says that it seems to."""
+        return False
 
     def report(self, page: bytes) -> Report | None:
         running, waiting = (
@@ -82,32 +96,58 @@ class Vllm(Generic):
     default_output_tokens: ClassVar[Mapping[str, int]] = {COMPLETIONS: 16}
     budget_advice = 'the "GPU KV cache size" in its log'
     running_metric, waiting_metric = "vllm:num_requests_running", "vllm:num_requests_waiting"
+    output_metric = "vllm:generation_tokens_total"
+    takes_unlisted_names = False
+    loads_adapters_on_demand = continues_messages = True
     usage_metrics = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
 
     async def facts(self, get: Get) -> Facts:
         ranks = [each for each, _ in series((await get("/metrics")).body, "vllm:cache_config_info")]
-        if not ranks or not (block := positive(ranks[0].get("block_size"))):
-            return Facts(prefix_caching=True)
+        labels = ranks[0] if ranks else {}
+        if labels.get("num_gpu_blocks") in ("0", "1"):  # One block is never usable.
+            return Facts(cacheless=True)
+        block, blocks = positive(labels.get("block_size")), positive(labels.get("num_gpu_blocks"))
+        caching = labels.get("enable_prefix_caching", "True") == "True"
+        if not block or not blocks:
+            return replace(await super().facts(get), block_tokens=block, prefix_caching=caching)
         # Each data-parallel rank has a series that gives the blocks of all ranks, and keeps one.
-        tokens = ((positive(ranks[0].get("num_gpu_blocks")) or 0) - len(ranks)) * block
-        # This is for one rank, and is smaller for a hybrid model, whose layers share the blocks.
-        if stated := positive(ranks[0].get("kv_cache_size_tokens")):
-            tokens = min(tokens, stated * len(ranks))
-        caching = ranks[0].get("enable_prefix_caching") == "True"
+        tokens = (blocks - len(ranks)) * block
+        # This is for one rank. It is smaller where layers share the blocks, and larger where a
+        # block holds more than its label says.
+        if stated := (positive(labels.get("kv_cache_size_tokens")) or 0) * len(ranks):
+            tokens = min(stated, max(tokens, stated * (blocks - len(ranks)) // blocks))
         return Facts(positive(tokens), block, prefix_caching=caching)
+
+    async def asleep(self, page: bytes, get: Get, suspect: bool) -> bool:
+        states = series(page, "vllm:engine_sleep_state")
+        if any(labels.get("sleep_state") == "awake" and not value for labels, value in states):
+            return True
+        return suspect and (await get("/is_paused")).fields().get("is_paused") is True
 
     def report(self, page: bytes) -> Report | None:
         if not (report := super().report(page)):
             return None
-        reasons = series(page, "vllm:num_requests_waiting_by_reason")
-        deferred = int(sum(value for label, value in reasons if label.get("reason") != "capacity"))
+        deferred = min(report.waiting, self._deferred(page, report.waiting))
         return report._replace(
-            waiting=max(0, report.waiting - deferred),
+            waiting=report.waiting - deferred,
             deferred=deferred,
             prefix_queries=total(page, "vllm:prefix_cache_queries_total"),
             prefix_hits=total(page, "vllm:prefix_cache_hits_total"),
             offload_hits=total(page, "vllm:external_prefix_cache_hits_total"),
         )
+
+    def _deferred(self, page: bytes, waiting: int) -> int:
+        if reasons := series(page, "vllm:num_requests_waiting_by_reason"):
+            return int(sum(n for labels, n in reasons if labels.get("reason") != "capacity"))
+        # Older releases only name the adapters, in series whose value is their time.
+        history = series(page, "vllm:lora_requests_info")
+        now = max(history, key=lambda each: each[1])[0] if history else {}
+        wanted, loaded = (
+            set(now.get(f"{state}_lora_adapters", "").split(",")) - {""}
+            for state in ("waiting", "running")
+        )
+        full = len(loaded) >= (positive(now.get("max_lora")) or 1)
+        return waiting if full and wanted - loaded else 0
 
 
 class Sglang(Generic):
@@ -118,7 +158,10 @@ class Sglang(Generic):
     most_kept_back_tokens = kept_back_share * 4096
     budget_advice = "max_total_num_tokens in its log"
     running_metric, waiting_metric = "sglang:num_running_reqs", "sglang:num_queue_reqs"
+    output_metric = "sglang:generation_tokens_total"
     usage_metrics = ("sglang:token_usage",)
+    adapter_separator = ":"
+    continues_messages = True
 
     async def facts(self, get: Get) -> Facts:
         info = (await get("/server_info")).fields() or (await get("/get_server_info")).fields()
@@ -132,6 +175,19 @@ class Sglang(Generic):
             block_tokens=positive(info.get("page_size")),
             max_sequences=slots or positive(info.get("max_running_requests")),
             prefix_caching=not info.get("disable_radix_cache"),
+            cacheless=not tokens and info.get("is_embedding") is True,
+        )
+
+    def report(self, page: bytes) -> Report | None:
+        report, queries = super().report(page), total(page, "sglang:prompt_tokens_total")
+        if report is None or queries is None:
+            return report
+        cached = series(page, "sglang:cached_tokens_total")
+        far = [n for labels, n in cached if labels.get("cache_source") in ("host", "storage")]
+        return report._replace(
+            prefix_queries=queries,
+            prefix_hits=int(sum(n for _, n in cached) - sum(far)),
+            offload_hits=int(sum(far)) if far else None,
         )
 
     def read(self, page: bytes, *names: str) -> list[float]:
@@ -147,6 +203,7 @@ class Tgi(Generic):
     name = "tgi"
     refused_routes = (RESPONSES, MESSAGES)
     other_model_names = ("tgi",)  # The name that its own examples send.
+    continues_messages = True
     up_front_tokens = 1024
     budget_advice = 'the "max batch total tokens" in its log'
     running_metric, waiting_metric = "tgi_batch_current_size", "tgi_queue_size"
@@ -193,14 +250,3 @@ class LlamaCpp(Generic):
 
 
 KINDS = {kind.name: kind for kind in (Generic(), Vllm(), Sglang(), Tgi(), LlamaCpp())}
-
-
-async def detect(cards: list[dict[str, Any]], get: Get) -> Generic:
-    for card in cards:
-        if kind := KINDS.get(str(card.get("owned_by"))):
-            return kind
-    page = b"\n" + (await get("/metrics")).body
-    for name in ("vllm", "sglang", "llamacpp"):
-        if f"\n{name}:".encode() in page:
-            return KINDS[name]
-    return KINDS["tgi" if "max_total_tokens" in (await get("/info")).fields() else "generic"]

@@ -54,6 +54,8 @@ async def _describe(engine: Engine) -> dict[str, str]:
     rows = {"kind": engine.kind.name, "models": ", ".join(engine.models)}
     if engine.problem:
         return rows | {"not usable": engine.problem}
+    if not engine.kv_budget:
+        return rows | {"KV budget": "none needed, since it has no KV cache"}
     capacity, reported = engine.ledger.capacity, engine.facts.kv_tokens
     source = "read from the engine"
     if engine.target.kv_budget:
@@ -63,6 +65,8 @@ async def _describe(engine: Engine) -> dict[str, str]:
         reserves = "the prompt and all of max_tokens, since overflow fails every request"
     elif capacity.up_front_tokens:
         reserves = f"the prompt and max_tokens, up to {capacity.up_front_tokens}"
+    elif capacity.kept_back_share:
+        reserves += f", and {capacity.kept_back_share:.0%} of the rest of max_tokens"
     return rows | {
         "KV budget": f"{capacity.kv_tokens} tokens ({source})",
         "reserves": reserves,
@@ -71,7 +75,7 @@ async def _describe(engine: Engine) -> dict[str, str]:
         "sequences": f"at most {capacity.max_sequences}",
         "shared prefixes": "count once" if capacity.prefix_caching else "count for each request",
         "prompt tokens": await _counting(engine),
-        "metrics": "readable" if engine.metrics_up else "none, so the ledger goes uncorrected",
+        "metrics": "readable" if engine.metrics_up else "none, so the KV budget goes uncorrected",
     }
 
 

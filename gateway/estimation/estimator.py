@@ -20,6 +20,7 @@ class Count(NamedTuple):
     tokens: int
     counted: bool = False  # Nothing in it is estimated,
     whole: bool = False  # nor remembered.
+    remembered_tokens: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,7 @@ class Estimate:
 
     job: Job
     counted: bool  # Whether the prompt's tokens are a true count.
+    known_tokens: int  # Those of them that were counted, now or in an earlier turn.
     features: Features | None  # None where the answer has nothing to teach.
     plain_text: tuple[int, int] | None  # Bytes and messages, where only text makes up the prompt.
     assumed_limit: bool
@@ -85,7 +87,8 @@ class Estimator:
             streamed=prompt.stream,
             route=prompt.route,
         )
-        return Estimate(job, count.whole, features, plain_text, assumed is not None, marks)
+        known = count.tokens if count.counted else count.remembered_tokens
+        return Estimate(job, count.whole, known, features, plain_text, assumed is not None, marks)
 
     def learn(
         self, estimate: Estimate, prompt_tokens: int | None, output_tokens: int | None, cut: bool

@@ -38,10 +38,13 @@ class Blocks(NamedTuple):
     piece_ends: list[int]
 
     def prefix(self, prompt: Prompt, text_tokens: int) -> Prefix:
-        """`text_tokens` leaves out media; it is spread evenly over the text."""
+        """`text_tokens` leaves out media, and is spread evenly over the text."""
         if not self.keys:
             return NO_PREFIX
         ends = self.cuts * text_tokens // len(self.data)
+        if prompt.media_at:  # Each has a piece, which is its hash.
+            places = [self.piece_ends[index] for index in prompt.media_at]
+            ends += MEDIA_TOKENS * np.searchsorted(places, self.cuts, "right")
         return Prefix(self.keys, array("q", ends.tobytes()))
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from gateway.scheduling.capacity import Capacity
 
-_TOLERANCE = 0.05  # How far a ledger's count may be from an engine's, with neither wrong.
+_TOLERANCE = 0.05  # How far a ledger and a gauge may differ, with neither wrong.
 _KEPT_READINGS = 32
 _MOST_AROUND = 0.5  # Of the cache. Traffic around the gateway must not starve what goes through.
 
@@ -51,6 +51,7 @@ class Memory:
         self.capacity = capacity
         self.size_tokens = float(capacity.kv_tokens)
         self.sequence_tokens = 0.0
+        self.learned_tokens = capacity.kv_tokens  # Without the fixed parts of recent requests.
         self.slots: int | None = None  # Kept from one overload to the next, until disproved.
         self._readings: deque[_Reading] = deque(maxlen=_KEPT_READINGS)
         self._last = Report(0, 0)
@@ -96,9 +97,9 @@ class Memory:
             return  # A frozen page says nothing new.
 
         doubt = 0
-        if report.usage < least * (1 - _TOLERANCE):
+        if report.usage < least - _TOLERANCE:
             doubt = 1
-        elif report.usage - excess > most * (1 + _TOLERANCE) and report.waiting > strangers:
+        elif report.usage - excess > most + _TOLERANCE and report.waiting > strangers:
             doubt = -1
         if doubt or not strangers:
             self._readings.append(reading._replace(usage=report.usage - excess))
@@ -129,6 +130,7 @@ class Memory:
         slope = min(rise / (np.average(spread**2, weights=weights) + stiffness), steepest)
         self.sequence_tokens = float(mean_cost / slope - mean_length)
         self.size_tokens = float((length[-1] + self.sequence_tokens) / cost[-1])
+        self.learned_tokens = round(length[-1] / cost[-1])
 
     def _count_slots(self, report: Report, last: Report, all_begun: bool) -> None:
         """An engine that queues at one number of sequences, with memory and time to spare."""

@@ -2,7 +2,8 @@
 
 import asyncio
 import secrets
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager, suppress
 from importlib.resources import files
 from typing import Any, NamedTuple
 
@@ -61,9 +62,8 @@ class RedisStore:
         for write in writes:
             value = b"%d %d %b" % (write.peak_tokens, write.sequences, orjson.dumps(write.payload))
             arguments += [write.subject, value, *(write.spare or ("", ""))]
-        try:
-            async with asyncio.timeout(_TIMEOUT_S):
-                now, refused, entries = await self._script(self._keys, arguments)
+        async with self._call():
+            now, refused, entries = await self._script(self._keys, arguments)
             changes = [
                 Change(
                     *field.decode().split(" ", 1),
@@ -72,14 +72,13 @@ class RedisStore:
                 )  # type: ignore[misc]
                 for field, written, value in entries
             ]
-        except Exception as error:  # Whatever is wrong with Redis, serving goes on.
-            self._cursor = 0
-            raise StoreDown(str(error) or "it did not answer in time") from None
         self._cursor = int(now)
         return {subject.decode() for subject in refused}, changes
 
     async def problem(self) -> str | None:
         try:
+            async with self._call():  # A write that changes nothing: a demoted node refuses it.
+                await self._redis.hdel(self._keys[0], self._replica)
             await self.exchange([], lease_s=3600)
         except StoreDown as error:
             return f"not usable: {error}"
@@ -88,3 +87,16 @@ class RedisStore:
 
     async def close(self) -> None:
         await self._redis.aclose()
+
+    @asynccontextmanager
+    async def _call(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(_TIMEOUT_S):
+                yield
+        except Exception as error:  # Whatever is wrong with Redis, serving goes on.
+            self._cursor = 0
+            # After a failover the name leads to a new primary, and open connections to the old.
+            with suppress(Exception):
+                async with asyncio.timeout(_TIMEOUT_S):
+                    await self._redis.connection_pool.disconnect()
+            raise StoreDown(str(error) or "it did not answer in time") from None

@@ -69,7 +69,7 @@ class Sizer:
         self, prompt: Prompt, blocks: Blocks, model: str, credentials: Headers
     ) -> Count:
         if prompt.token_ids:
-            return Count(sum(map(len, prompt.token_ids)), whole=True)
+            return Count(sum(map(len, prompt.token_ids)), counted=True, whole=True)
         estimator = self._estimators[model]
         if not (history := estimator.histories.find(blocks)):
             guess = estimator.ratio.estimate(prompt)
@@ -84,7 +84,7 @@ class Sizer:
             if tokens := await self._count(rest, history.tokens + guess, model, credentials):
                 tokens += TOKENS_PER_MESSAGE * history.rest_pieces * bool(prompt.messages)
                 return Count(history.tokens + tokens, counted=True)
-        return Count(history.tokens + guess)
+        return Count(history.tokens + guess, remembered_tokens=history.tokens)
 
     async def _count(
         self, prompt: Prompt, guess: int, model: str, credentials: Headers

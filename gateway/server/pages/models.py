@@ -5,9 +5,10 @@ from typing import Any
 
 from aiohttp import web
 
-from gateway.backends.engine import ANY_MODEL, Engine, read_cards
+from gateway.backends.engine import ANY_MODEL, Engine
 from gateway.backends.fetch import Reply, fetch
 from gateway.backends.fleet import Fleet
+from gateway.backends.identity import read_cards
 from gateway.backends.wire import Headers
 from gateway.server.outcomes import json_response, no_engine, unknown_model
 

@@ -63,6 +63,7 @@ async def test_an_engine_that_comes_up_later_with_no_budget_stays_unready_and_sa
         ('num_gpu_blocks="512",kv_cache_size_tokens="4096"', 4, 4 * 127 * 32),
         ('num_gpu_blocks="512"', 4, 4 * 127 * 32),
         ('num_gpu_blocks="128",kv_cache_size_tokens="1500"', 1, 1500),  # A hybrid model.
+        ('num_gpu_blocks="128",kv_cache_size_tokens="32768"', 1, 127 * 256),  # Context parallel.
         ('num_gpu_blocks="None"', 1, None),
     ],
 )

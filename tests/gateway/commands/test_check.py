@@ -1,6 +1,8 @@
 import asyncio
 import re
 
+import pytest
+
 from gateway.cli import main
 
 
@@ -36,3 +38,17 @@ async def test_check_refuses_wrong_settings(capsys):
         "sortedf: no engine given: pass --backend URL, "
         "or list `backends` in the file that --config names\n",
     )
+
+
+@pytest.mark.parametrize("route", ["/v1/chat/completions", "/v1/models", "/generate"])
+async def test_check_fails_for_a_url_that_ends_in_a_route(rig, capsys, route):
+    url = (await rig.engine()).url + route
+    status, text = await check(capsys, "--backend", url, "--kv-budget", "4096")
+    assert status == 1 and f"ends in the route {route};" in text
+
+
+async def test_an_embedding_engine_needs_no_budget(rig, capsys):
+    vllm, generic = await rig.engine(kv_tokens=0), await rig.engine(kind="generic")
+    generic.pages["/v1/embeddings"] = lambda call: (405, {})
+    status, text = await check(capsys, "--backend", vllm.url, "--backend", generic.url)
+    assert (status, text.count("no KV cache")) == (0, 2)

@@ -55,3 +55,12 @@ def test_token_ids_are_cut_by_the_token():
 
     assert ids([*range(70), 1]).tokens_in(set(ids([*range(70), 2]).keys)) == 64
     assert not ids([-1] * 100).keys
+
+
+def test_an_image_is_part_of_the_prefix_and_does_not_end_it():
+    def with_image(url):
+        return prefix(text(500), [{"type": "image_url", "image_url": {"url": url}}], text(500))
+
+    first, same, other = with_image("a"), with_image("a"), with_image("b")
+    assert first.tokens_in(set(same.keys)) == 100_000 + 768
+    assert first.tokens_in(set(other.keys)) < 50_000

@@ -99,3 +99,16 @@ async def test_version_1_of_the_keys_is_read(redis, rig):
     await until(lambda: scheduler.rival_claims)
     assert scheduler.rival_claims == {"m": Claim(1, Lane.PLANNED, 42.0)}
     assert ledger.spare() == (10_000 - 3600, 1024 - 3)
+
+
+async def test_a_demoted_node_is_not_usable_and_its_name_is_dialled_again(store, redis):
+    def dialled():
+        return redis.client.info("stats")["total_connections_received"]
+
+    mine = store()
+    assert await mine.problem() is None
+    redis.client.replicaof("127.0.0.1", redis.port)
+    assert "read only" in await mine.problem()
+    redis.client.replicaof("no", "one")
+    before = dialled()
+    assert await mine.problem() is None and dialled() == before + 1
