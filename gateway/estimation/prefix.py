@@ -1,19 +1,19 @@
 """Cuts a prompt into hashed blocks, so that requests with a common start can be recognised.
 
-A key stands for all that precedes its cut, and is the same in every process. Cuts depend only on
-the text before them. They fall at fixed places, ever further apart, which leaves about 2% of a
+A key stands for all the text and cuts before it, and is the same in every process. Cuts depend only
+on the text before them. They fall at fixed places, ever further apart, which leaves about 2% of a
 prompt without a key. They also end each of the first messages, so that conversations with one long
 system prompt differ from their first turn on.
 """
 
 from array import array
 from bisect import bisect_right
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from xxhash import xxh3_64, xxh3_64_intdigest
+from xxhash import xxh3_64_intdigest
 
 from gateway.dialects.prompt import Prompt
 from gateway.scheduling.job import NO_PREFIX, Prefix
@@ -22,6 +22,7 @@ MEDIA_TOKENS = 768  # For each image, sound or file. Models differ; engine metri
 _FIRST_BLOCK_BYTES = 128  # Engines share whole blocks only.
 _GROWTH = 48
 _PIECES_WITH_A_KEY = 16
+_OPENING_CHARACTERS = 4096
 _PLACES = list(
     accumulate(
         range(511),  # As far as 90 MB.
@@ -59,13 +60,30 @@ def blocks_of(prompt: Prompt) -> Blocks:
     if cuts:
         early = (end for end in piece_ends[:_PIECES_WITH_A_KEY] if end > _FIRST_BLOCK_BYTES)
         cuts = sorted({*cuts, *early})
-    seed = xxh3_64_intdigest(f"{prompt.model}\0{prompt.cache_salt}".encode(errors="replace"))
-    state, view, start, keys = xxh3_64(seed=seed), memoryview(data), 0, array("Q")
-    for cut in cuts:
-        state.update(view[start:cut])
-        keys.append(state.intdigest())
-        start = cut
-    return Blocks(array("q", keys.tobytes()), np.array(cuts, np.int64), data, piece_ends)
+    key, view = _seed(prompt), memoryview(data)
+    keys = [key := xxh3_64_intdigest(view[start:end], key) for start, end in pairwise([0, *cuts])]
+    return Blocks(
+        array("q", array("Q", keys).tobytes()), np.array(cuts, np.int64), data, piece_ends
+    )
+
+
+def opening_of(prompt: Prompt) -> int:
+    """A hash that every turn of one conversation has: of all up to its first user message's end.
+
+    A prompt that starts with the user's words may be one text that grows, so only its start counts.
+    """
+    key = _seed(prompt)
+    for number, message in enumerate(prompt.messages or [{"content": prompt.last_user}]):
+        text, last = message["content"], message.get("role", "user") == "user"
+        text = text[:_OPENING_CHARACTERS] if last and not number else text
+        key = xxh3_64_intdigest(text.encode(errors="replace"), key)
+        if last:
+            break
+    return key >> 1
+
+
+def _seed(prompt: Prompt) -> int:
+    return xxh3_64_intdigest(f"{prompt.model}\0{prompt.cache_salt}".encode(errors="replace"))
 
 
 def _pieces(prompt: Prompt) -> list[bytes]:

@@ -5,7 +5,7 @@ import pytest
 from gateway.dialects import read_prompt
 from gateway.dialects.chat import CHAT
 from gateway.dialects.completions import COMPLETIONS
-from gateway.estimation.prefix import prefix_of
+from gateway.estimation.prefix import opening_of, prefix_of
 
 
 def text(size, seed=0):
@@ -46,7 +46,7 @@ def test_a_key_stands_for_all_before_it_and_for_the_model_and_the_salt():
 
 def test_keys_are_the_same_in_every_process_and_release():
     """Replicas compare them through Redis."""
-    assert list(prefix("a" * 200, model="m").keys) == [8576471410511888425, -5382196848359863548]
+    assert list(prefix("a" * 200, model="m").keys) == [8576471410511888425, -1167191026942573527]
 
 
 def test_token_ids_are_cut_by_the_token():
@@ -64,3 +64,20 @@ def test_an_image_is_part_of_the_prefix_and_does_not_end_it():
     first, same, other = with_image("a"), with_image("a"), with_image("b")
     assert first.tokens_in(set(same.keys)) == 100_000 + 768
     assert first.tokens_in(set(other.keys)) < 50_000
+
+
+def test_an_equal_key_has_equal_keys_before_it_however_the_text_is_split():
+    whole, split = prefix("a" * 1000).keys, prefix("a" * 200, "a" * 800).keys
+    assert set(whole) & set(split) == {whole[0]}
+
+
+def test_every_turn_of_a_conversation_has_its_opening():
+    def opening(*turns):
+        messages = [{"role": role, "content": content} for role, content in turns]
+        return opening_of(read_prompt(CHAT, {"messages": messages}))
+
+    system, long = ("system", "Be brief."), text(5000)
+    first = opening(system, ("user", long))
+    assert first == opening(system, ("user", long), ("assistant", "No."), ("user", "Why?"))
+    assert first != opening(system, ("user", long + "Another task."))
+    assert opening(("user", long)) == opening(("user", long + "More."))
