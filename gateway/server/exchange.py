@@ -24,8 +24,8 @@ class Exchange:
     async def run(self) -> web.StreamResponse:
         record, forwarder = self.record, self.forwarder
         try:
-            if forwarder.stopped:
-                raise forwarder.stopped
+            if stopped := forwarder.attempts.stopped:
+                raise stopped
             await self.admission.enter()
             return await forwarder.forward()
         except BadRequest as error:
@@ -50,5 +50,5 @@ class Exchange:
 
     def stop(self, refusal: Refusal) -> None:
         """End the request from outside, with an answer that says why."""
-        self.forwarder.stop(refusal)
+        self.forwarder.attempts.stop(refusal)
         self.admission.stop(refusal)

@@ -1,25 +1,31 @@
-"""One request's attempts on engines, and the answer that its client gets."""
+"""The answer that one request's client gets, whichever engines it comes from."""
 
-import asyncio
+from __future__ import annotations
+
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from aiohttp import HttpVersion11, web
+from aiohttp import web
 
-from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
+from gateway.dialects import dialect_of
 from gateway.dialects.summary import Summary
 from gateway.server import headers
 from gateway.server.admission.base import Admission
+from gateway.server.forwarding.attempts import Attempts
+from gateway.server.forwarding.outlet import UNBUFFERED, Outlet
 from gateway.server.forwarding.relay import Relay
-from gateway.server.forwarding.retries import Retry, judge_attempt, outcome_of, settle
+from gateway.server.forwarding.resuming.memory import ResumeMemory
+from gateway.server.forwarding.resuming.resumption import Ending, Rest, Resumption
+from gateway.server.forwarding.retries import BROKEN, engines_error, outcome_of
 from gateway.server.intake.incoming import Incoming
 from gateway.server.outcomes import Outcome, Refusal
 from gateway.server.telemetry.metrics import Metrics
 
+if TYPE_CHECKING:
+    from gateway.server.telemetry.tracing.export import Tracer
+
 _UNBUFFERED_BYTES = 32 << 10  # A larger answer may have to wait for its reader.
-_SLOWDOWN = 4  # An unstreamed answer may take this many times the engine's recent pace.
-_LONGEST_ANSWER_TOKENS = 32_768
 
 
 class Forwarder:
@@ -30,171 +36,153 @@ class Forwarder:
         fleet: Fleet,
         metrics: Metrics,
         spawn: Callable[[Coroutine[Any, Any, None]], None],
+        resume_memory: ResumeMemory | None = None,
+        tracer: Tracer | None = None,
     ) -> None:
-        self.relay: Relay | None = None  # Of the latest attempt.
-        self.stopped: Refusal | None = None
+        self._trace = tracer.begin(incoming.record, incoming.request.headers) if tracer else None
+        self.attempts = Attempts(incoming, admission, fleet, metrics, spawn, self._trace)
+        self._outlet = Outlet(incoming)
         self._incoming = incoming
-        self._request = incoming.request
-        self._settings = incoming.settings
         self._record = incoming.record
         self._admission = admission
         self._fleet = fleet
         self._metrics = metrics
-        self._spawn = spawn
-        self._response: web.StreamResponse | None = None
-        self._released = False
+        self._resume_memory = resume_memory if incoming.settings.resume_streams else None
+        self._resumption: Resumption | None = None
+        self._whole_answer: Summary | None = None
 
     async def forward(self) -> web.StreamResponse:
-        return await self._answer(await self._reach_an_engine())
-
-    def stop(self, refusal: Refusal) -> None:
-        self.stopped = refusal
-        if self.relay:
-            self.relay.interrupt(refusal)
+        incoming, outlet = self._incoming, self._outlet
+        relay = await self.attempts.until_answered(incoming.body, outlet)
+        if self._resume_memory and relay.observer and relay.meant_status == 200:
+            memory = self._resume_memory
+            self._resumption = Resumption.of(incoming, self._admission, memory, outlet.write)
+        incoming.body = b""
+        if outlet.response is None and relay.ended and not self._resumption:
+            return await self._answer_at_once(relay)
+        if outlet.response is not None and not relay.observer:
+            return await self._answer_with_error(relay)
+        await outlet.begin(relay.status, _relayed_headers(relay), events=bool(relay.observer))
+        if self._resumption:
+            return await outlet.finish(await self._flow_and_resume(relay, self._resumption))
+        await relay.flow(outlet, outlet.write)
+        ending = self._conclude(relay)
+        if relay.failure and not relay.observer:
+            return outlet.cut_off()  # It has no place for an error, and must not look complete.
+        return await outlet.finish(ending)
 
     def cut_off(self) -> web.StreamResponse:
-        """Close the client's connection, which also cancels its handler."""
-        if transport := self._request.transport:
-            transport.abort()
-        return web.Response() if self._response is None else self._response
+        return self._outlet.cut_off()
 
     def refuse(self, refusal: Refusal) -> web.StreamResponse:
-        self._record.outcome = refusal.outcome
-        if self._response is not None:
-            return self.cut_off()
-        self._record.status = refusal.status
-        response = refusal.response(self._record.route)
-        response.headers.update(headers.own(self._record))
-        return response
+        record, outlet = self._record, self._outlet
+        record.outcome = refusal.outcome
+        if outlet.response is None:
+            record.status = refusal.status
+            response = refusal.response(record.route)
+            response.headers.update(headers.own(record))
+            return response
+        if not outlet.takes_events:
+            return outlet.cut_off()
+        outlet.write(refusal.event(record.route))
+        return outlet.response
 
     def hung_up(self) -> None:
         if self._record.outcome is not Outcome.INTERNAL_ERROR:
             return  # It had been concluded.
-        self._record.outcome = self.stopped.outcome if self.stopped else Outcome.CANCELLED
+        relay, stopped = self.attempts.relay, self.attempts.stopped
+        self._record.outcome = stopped.outcome if stopped else Outcome.CANCELLED
         # Clients close as soon as they see the end marker, often before the engine does.
-        if self._response is not None and self.relay and self.relay.observer:
-            summary = self.relay.summary()
+        if self._outlet.response is not None and relay and relay.observer:
+            summary = relay.summary()
             if summary.closed and summary.whole:
-                self._record.outcome = Outcome.COMPLETED
-                self._release(summary)
+                self._complete(self._resumption.whole(summary) if self._resumption else summary)
 
     def close(self) -> None:
         """Call once, however the request ended."""
-        self._release()
-        if relay := self.relay:
-            settle(relay, self._record.outcome, self._fleet, self._admission.model)
-            if relay.first_token_s is not None:
-                self._record.ttft_s = relay.first_token_s - self._record.began_s
+        self._outlet.close()
+        if self._resumption:
+            self._resumption.close()
+        self.attempts.release()
+        self.attempts.settle(self._record.outcome)
+        if self._trace:
+            self._trace.end(self._whole_answer)
 
-    async def _reach_an_engine(self) -> Relay:
-        record, admission, fresh = self._record, self._admission, False
-        while True:
-            if self.stopped:
-                raise self.stopped
-            engine = await admission.next_engine()
-            self.relay = relay = Relay(
-                engine, admission.job, self._silence_s(engine), admission.tokens_per_event
-            )
-            admission.on_eviction(relay.interrupt)
-            if self.stopped:  # Between its turn and its waking.
-                raise self.stopped
-            record.engine = engine.url
-            record.attempts += 1
-            spare = record.attempts < self._settings.limits.max_attempts
-            await relay.start(self._head(engine), self._incoming.body, fresh)
-            await relay.until_ready(self._stuck if spare else lambda: False)
-            retry = judge_attempt(relay, self._fleet, admission.model, can_wait=bool(admission.job))
-            if retry is Retry.FREE:
-                fresh = fresh or relay.stale_connection
-                record.attempts -= 1
-            elif retry is Retry.NO or not spare:
-                break
-            self._metrics.retries.inc()
-            relay.interrupt()
-            admission.step_back()
-        if relay.failure and not relay.ready:
-            raise relay.failure
-        self._incoming.body = b""
-        return relay
-
-    def _stuck(self) -> bool:
-        assert self.relay
-        engine = self.relay.engine
-        return engine.health.stuck and self._fleet.has_stand_in(engine, self._admission.model)
-
-    def _head(self, engine: Engine) -> bytes:
-        request = self._request
-        forwarded = headers.for_engine(request) + engine.authorize(self._incoming.credentials)
-        forwarded.append((b"x-request-id", self._record.id.encode()))
-        return engine.pool.head(
-            request.method, request.rel_url.raw_path_qs, forwarded, len(self._incoming.body)
-        )
-
-    async def _answer(self, relay: Relay) -> web.StreamResponse:
-        self._record.status = relay.status
-        if relay.ended:
-            ending = self._conclude(relay)
-            body = relay.take_held() + ending
-            whole = web.Response(body=body, **self._response_fields(relay))
-            if len(body) > _UNBUFFERED_BYTES:
-                await self._send(whole, b"")
-            return whole
-        self._response = response = web.StreamResponse(**self._response_fields(relay))
-        if self._request.version < HttpVersion11:
-            response.force_close()  # Nothing else marks the end, and aiohttp would keep it alive.
-        await response.prepare(self._request)
-        await relay.flow(self._request, chunked="Transfer-Encoding" in response.headers)
+    async def _answer_at_once(self, relay: Relay) -> web.StreamResponse:
         ending = self._conclude(relay)
-        if relay.failure and not relay.observer:
-            return self.cut_off()  # It has no place for an error, and must not look complete.
-        await self._send(response, ending)
-        return response
+        body = relay.take_held() + ending
+        response = self._outlet.whole(relay.status, _relayed_headers(relay), body)
+        return await self._outlet.finish(b"") if len(body) > _UNBUFFERED_BYTES else response
 
-    def _response_fields(self, relay: Relay) -> dict[str, Any]:
-        own = headers.own(self._record) | ({"x-accel-buffering": "no"} if relay.flowing else {})
-        relayed = [each for each in headers.for_client(relay.headers) if each[0] not in own]
-        return {"status": relay.status, "headers": [*relayed, *own.items()]}
+    async def _answer_with_error(self, relay: Relay) -> web.StreamResponse:
+        """The client was promised events, and the engine's answer is something else."""
+        if relay.status < 300:
+            raise Refusal(Outcome.ENGINE_ERROR, "The engine's answer is not a stream of events.")
+        self._conclude(relay)
+        error = engines_error(relay, self._record.outcome)
+        return await self._outlet.finish(b"\n" + dialect_of(self._record.route).error_event(error))
 
-    async def _send(self, response: web.StreamResponse, ending: bytes) -> None:
-        self._response = response
-        async with asyncio.timeout(self._settings.timeouts.client_s):
-            await response.prepare(self._request)
-            await response.write_eof(ending)
+    async def _flow_and_resume(self, relay: Relay, resumption: Resumption) -> bytes:
+        """Return the stream's last bytes."""
+        transcript, admission = resumption.transcript, self._admission
+        while True:
+            await relay.flow(self._outlet, transcript.feed)
+            summary = resumption.whole(relay.summary())
+            outcome, failure = outcome_of(relay, summary)
+            if outcome is Outcome.COMPLETED:
+                self._complete(summary)
+                return b""
+            self.attempts.settle(outcome)
+            plan, error = None, bytes(transcript.withheld)
+            if outcome in BROKEN or outcome is Outcome.ENGINE_BUSY:
+                assert admission.job
+                engines = self._fleet.by_model.get(admission.model, ())
+                plan = await resumption.plan(admission.job, relay.engine, engines)
+            if plan:
+                self._outlet.end_event()
+            if isinstance(plan, Ending):
+                self._complete(plan.summary)
+                return plan.events
+            if not plan or not (following := await self._resume(plan, resumption)):
+                self._record.outcome = outcome
+                self.attempts.release()
+                return error + (failure.event(self._record.route) if failure else b"")
+            relay = following
+
+    async def _resume(self, rest: Rest, resumption: Resumption) -> Relay | None:
+        attempts = self.attempts
+        self._admission.replace_job(rest.job)
+        resumption.transcript.begin_attempt()
+        try:
+            relay = await attempts.until_answered(rest.body, self._outlet, resumption.suits)
+        except Refusal:
+            if attempts.stopped:
+                raise
+            return None
+        if relay.meant_status == 200 and relay.observer:
+            self._metrics.resumes.inc()
+            return relay
+        relay.interrupt()
+        attempts.settle(outcome_of(relay, Summary())[0])
+        return None
 
     def _conclude(self, relay: Relay) -> bytes:
         """Settle the accounts, and return the error event that a broken stream must end with."""
         summary = relay.summary()
         self._record.outcome, failure = outcome_of(relay, summary)
-        self._release(summary if self._record.outcome is Outcome.COMPLETED else None)
+        if self._record.outcome is Outcome.COMPLETED:
+            self._complete(summary)
+        else:
+            self.attempts.release()
         return failure.event(self._record.route) if failure and relay.observer else b""
 
-    def _release(self, summary: Summary | None = None) -> None:
-        """Give up the engine for good; later calls do nothing. `summary` is a whole answer's."""
-        if self._released:
-            return
-        self._released = True
-        if relay := self.relay:
-            job = self._admission.job
-            if job and relay.running and not (job.streamed or relay.engine.kind.stops_on_hang_up):
-                self._spawn(self._release_when_ended(relay))
-                return
-            if job and summary:
-                job.progress.cached_tokens = summary.cached_tokens
-            relay.interrupt()
-        self._admission.release(summary)
+    def _complete(self, summary: Summary) -> None:
+        self._record.outcome, self._whole_answer = Outcome.COMPLETED, summary
+        self.attempts.release(summary)
 
-    async def _release_when_ended(self, relay: Relay) -> None:
-        """The engine goes on generating for a client that has gone, so the memory stays taken."""
-        try:
-            await relay.until_ended()
-        finally:
-            relay.interrupt()
-            self._admission.release()
 
-    def _silence_s(self, engine: Engine) -> float:
-        silence_s, job = self._settings.timeouts.silence_s, self._admission.job
-        if not job or job.streamed:
-            return silence_s
-        context = engine.ledger.capacity.context_tokens or _LONGEST_ANSWER_TOKENS
-        tokens = min(job.stated_max_output or context, context)
-        return silence_s + _SLOWDOWN * tokens * engine.ledger.pace.step_s
+def _relayed_headers(relay: Relay) -> list[tuple[str, str]]:
+    relayed = headers.for_client(relay.headers)
+    if not relay.flowing:
+        return relayed
+    return [*(each for each in relayed if each[0] != UNBUFFERED[0]), UNBUFFERED]

@@ -6,31 +6,31 @@ socket or a check for silence.
 """
 
 import asyncio
+import re
 import zlib
 from collections.abc import Callable
 
-from aiohttp import web
-
-from gateway.backends.engine import Engine
 from gateway.backends.wire import Connection, Headers
 from gateway.dialects import dialect_of
 from gateway.dialects.fields import positive
 from gateway.dialects.summary import Summary
-from gateway.scheduling.job import Job
 from gateway.server.forwarding.observer import StreamObserver
+from gateway.server.forwarding.outlet import Outlet
+from gateway.server.forwarding.patience import Patience
 from gateway.server.outcomes import Outcome, Refusal
 
 _MAX_HELD_BYTES = 16 << 20  # Up to this, an unstreamed answer is held whole, and can be retried.
-_MAX_UNSENT_BYTES = 256 << 10
+# Events before the first token are held this long, so that a refusal after them can be retried.
+_OPENING_S = 0.5
+_NO_COMMENT = re.compile(rb"^[^:\r\n]", re.MULTILINE)
 _LONGEST_CHECK_S = 2.0
 
 
 class Relay:
-    def __init__(
-        self, engine: Engine, job: Job | None, silence_s: float, tokens_per_event: float
-    ) -> None:
-        self.engine = engine
+    def __init__(self, patience: Patience, tokens_per_event: float) -> None:
+        self.engine = patience.engine
         self.status = 0
+        self.meant_status = 0  # Differs where a stream opens with a refusal, after its 200.
         self.headers: Headers = []
         self.observer: StreamObserver | None = None
         self.first_token_s: float | None = None
@@ -39,13 +39,14 @@ class Relay:
         self.ended = False
         self.failure: Refusal | None = None
         self.stale_connection = False
-        self._job = job
+        self._job = patience.job
         self._tokens_per_event = tokens_per_event
-        self._silence_s = silence_s
+        self._patience = patience
         self._loop = asyncio.get_running_loop()
         self._connection: Connection | None = None
-        self._client: asyncio.Transport | None = None
-        self._chunked = self._paused = False
+        self._sink: Callable[[bytes], None] | None = None
+        self._paused = self._has_comments = False
+        self._opening: asyncio.TimerHandle | None = None
         self._held = bytearray()
         self._reads = 0
         self._wakeup: asyncio.Future[None] | None = None
@@ -67,8 +68,11 @@ class Relay:
             self._connection = connection
             connection.send(head, body, self)
 
-    async def until_ready(self, give_up: Callable[[], bool]) -> None:
-        await self._wait(lambda: self.ready, give_up)
+    async def until_ready(self, give_up: Callable[[], bool]) -> bytes:
+        """Return early with the engine's own keep-alive comments, if it has sent nothing else."""
+        await self._wait(lambda: self.ready or self._has_comments, give_up)
+        self._has_comments = False
+        return b"" if self.ready or self.ended else self.take_held()
 
     async def until_ended(self) -> None:
         await self._wait(lambda: False)
@@ -77,19 +81,21 @@ class Relay:
         held, self._held = bytes(self._held), bytearray()
         return held
 
-    async def flow(self, request: web.BaseRequest, chunked: bool) -> None:
-        """Write the answer straight to the client's socket, whose headers have been sent."""
-        self._client, self._chunked = request.transport, chunked
-        if held := self.take_held():
-            self._pass_on(held)
-        while not self.ended:
-            await self._wait(lambda: self._paused)
-            if self._paused and self._connection and not self.ended:
-                async with asyncio.timeout(self.engine.timeouts.client_s):
-                    await request.writer.drain()
-                self._paused = False
-                if not self.ended:
-                    self._connection.transport.resume_reading()
+    async def flow(self, outlet: Outlet, sink: Callable[[bytes], None]) -> None:
+        """Give the answer to `sink`, which writes to `outlet`, as fast as the client reads."""
+        self._sink, outlet.on_full = sink, self._pause
+        try:
+            if held := self.take_held():
+                sink(held)
+            while not self.ended:
+                await self._wait(lambda: self._paused)
+                if self._paused and self._connection and not self.ended:
+                    await outlet.drain()
+                    self._paused = False
+                    if not self.ended:
+                        self._connection.transport.resume_reading()
+        finally:
+            self._sink = outlet.on_full = None  # They refer to each other.
 
     def summary(self) -> Summary:
         if self.observer:
@@ -119,7 +125,8 @@ class Relay:
             self._wake()
 
     def on_head(self, status: int, headers: Headers) -> None:
-        self.status, self.headers = status, headers
+        self.status = self.meant_status = status
+        self.headers = headers
         self._reads += 1
         named = dict(headers)
         events = named.get(b"content-type", b"").lower().startswith(b"text/event-stream")
@@ -141,46 +148,72 @@ class Relay:
                 progress.tokens, progress.last_token_s = observer.tokens, self._loop.time()
                 if self.first_token_s is None:
                     self.first_token_s = progress.first_token_s = progress.last_token_s
-        self._pass_on(data)
+        (self._sink or self._hold)(data)
 
     def on_end(self, error: str | None) -> None:
-        if not error and (observer := self.observer):
-            if rest := bytes(observer.partial):
+        if observer := self.observer:
+            if not error and (rest := bytes(observer.partial)):
                 observer.feed(b"\n")
-                if observer.summary().whole:  # It merely lacks its last line end.
-                    self._pass_on(rest)
+                last = observer.summary()
+                if last.whole or (last.error and not observer.tokens):  # It lacks only a line end.
+                    (self._sink or self._hold)(rest if last.whole else rest + b"\n\n")
             if not self.ready:
-                error = "the stream holds no event"
+                opening = observer.summary()
+                if opening.error:
+                    self._become_ready()
+                elif not opening.whole:
+                    error = error or "the stream holds no answer"
         if error:
             # Until the client has some of it, a break that no event can mark is a failed attempt.
-            self.ready &= bool(self._client or self.observer)
+            self.ready &= bool(self._sink or self.observer)
             self.stale_connection = bool(self._connection and self._connection.reused)
             self.stale_connection &= not self.status
             self.failure = Refusal(Outcome.ENGINE_ERROR, f"The answer broke off: {error}.")
-        else:
+        elif not self.ready:
             self._become_ready()
         self.ended = True
         self._wake()
 
-    def _pass_on(self, data: bytes) -> None:
-        client = self._client
-        if client is None:
-            self._held += data
-            if not self.ready and (self.flowing or len(self._held) > _MAX_HELD_BYTES):
-                self._become_ready()
-        elif not client.is_closing():
-            client.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
-            if client.get_write_buffer_size() > _MAX_UNSENT_BYTES and not self.ended:
-                assert self._connection
-                self._connection.transport.pause_reading()
-                self._paused = True
-                self._wake()
+    def _hold(self, data: bytes) -> None:
+        self._held += data
+        if self.ready:
+            return
+        begun = self.observer.tokens if self.observer else self.flowing
+        if begun or len(self._held) > _MAX_HELD_BYTES:
+            self._become_ready()
+        elif self.observer and not self._opening:
+            self._has_comments = False
+            self._opening = self._loop.call_later(_OPENING_S, self._end_opening)
+
+    def _end_opening(self) -> None:
+        assert self.observer
+        self._opening = None
+        if self.ended:
+            return
+        kept_alive = self._patience.settings.keep_alive  # Then the client needs no sign of life.
+        if self.observer.summary().error or (_NO_COMMENT.search(self._held) and not kept_alive):
+            self._become_ready()
+        elif not kept_alive:
+            self._has_comments = True
+            self._wake()
 
     def _become_ready(self) -> None:
         self.ready = True
+        if self._opening:
+            self._opening.cancel()
+        if (observer := self.observer) and not observer.tokens:
+            opening = observer.summary()
+            if opening.error:
+                self.meant_status = 503 if opening.busy else 400 if opening.clients_fault else 500
         if self._job:
             self._job.progress.seen = True
         self._wake()
+
+    def _pause(self) -> None:
+        if self._connection and not self.ended:
+            self._connection.transport.pause_reading()
+            self._paused = True
+            self._wake()
 
     def _wake(self) -> None:
         if self._wakeup and not self._wakeup.done():
@@ -190,14 +223,15 @@ class Relay:
         self, done: Callable[[], bool], give_up: Callable[[], bool] = lambda: False
     ) -> None:
         reads, heard_s = self._reads, self._loop.time()
+        check_s = min(self._patience.settings.timeouts.silence_s / 4, _LONGEST_CHECK_S)
         while not self.ended and not done():
             if reads != self._reads:
                 reads, heard_s = self._reads, self._loop.time()
-            elif self._loop.time() - heard_s >= self._silence_s or give_up():
+            elif self._patience.has_run_out(heard_s, self._loop.time()) or give_up():
                 self.interrupt(Refusal(Outcome.ENGINE_TIMEOUT, "The engine has gone silent."))
                 return
             self._wakeup = self._loop.create_future()
-            timer = self._loop.call_later(min(self._silence_s / 4, _LONGEST_CHECK_S), self._wake)
+            timer = self._loop.call_later(check_s, self._wake)
             try:
                 await self._wakeup
             finally:

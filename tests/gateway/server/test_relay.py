@@ -189,7 +189,9 @@ async def test_a_broken_stream_that_is_not_events_cuts_the_client_off(rig):
     call = await engine.next_call()
     call.head(200, {"content-type": "application/x-ndjson", "transfer-encoding": "chunked"})
     call.write(b"{}\n")
-    await until(lambda: any(each.forwarder.relay.ready for each in gateway.service.exchanges))
+    await until(
+        lambda: any(each.forwarder.attempts.relay.ready for each in gateway.service.exchanges)
+    )
     call.reset()
     with pytest.raises(aiohttp.ClientError):
         await answer
