@@ -24,6 +24,11 @@ backends:
 priorities: [high, interactive, batch]
 default_priority: interactive
 
+# Tenants that wait share the engines by weight. A key names its own: "key-one name=search".
+tenant_weights: {search: 3}
+
+keep_alive: 15   # Seconds. A stream that waits then outlasts the idle timeout of a proxy.
+
 request_log: "-"   # A JSON line for each request, on standard output.
 
 limits:

@@ -2,7 +2,7 @@
 FROM python:3.11-slim AS build
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/sortedf && /opt/sortedf/bin/pip install --no-cache-dir ".[redis]"
+RUN python -m venv /opt/sortedf && /opt/sortedf/bin/pip install --no-cache-dir ".[otel,redis]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/sortedf /opt/sortedf

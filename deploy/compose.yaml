@@ -11,6 +11,7 @@ services:
     build: {context: .., dockerfile: deploy/Dockerfile}
     environment:
       SORTEDF_BACKEND: http://engine:8000
+      SORTEDF_KEEP_ALIVE: "15"
       SORTEDF_TIMEOUTS_DRAIN_S: "20"
     stop_grace_period: 25s
     ports: ["127.0.0.1:9000:9000"]

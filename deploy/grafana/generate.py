@@ -144,10 +144,11 @@ def _engine_panels() -> list[timeseries.Panel]:
         _graph(
             "KV use against budget",
             "short",
-            "Tokens on all chosen engines. The correction is what they hold beyond the ledger.",
+            "Tokens on all chosen engines. The correction is how much less room there really is.",
             {
                 "used": f"sum({used})",
                 "budget": f"sum({budget})",
+                "found to hold": f"sum({_by_engine('avg', 'kv_learned_tokens')})",
                 "correction": f"sum({_by_engine('max', 'kv_correction_tokens')})",
             },
         ),
@@ -182,6 +183,19 @@ def _engine_panels() -> list[timeseries.Panel]:
             {"{{engine}}": _by_engine("avg", "engine_step_seconds")},
         ),
     ]
+
+
+def _tenant_panels() -> list[timeseries.Panel]:
+    def total(name: str) -> str:
+        return f"sum by (tenant) ({_rate(f'tenant_{name}_total', _JOB)})"
+
+    waiting = f"sum by (tenant) (sortedf_tenant_requests_waiting{{{_JOB}}})"
+    panels = (
+        ("Engine time by tenant", "short", "Who uses the fleet.", total("engine_seconds")),
+        ("Waiting by tenant", "short", "Requests in the backlog.", waiting),
+        ("Refused by tenant", "reqps", "For lack of room or time.", total("refused")),
+    )
+    return [_graph(*about, {"{{tenant}}": query}) for *about, query in panels]
 
 
 def _gateway_panels() -> list[timeseries.Panel]:
@@ -243,6 +257,7 @@ def render() -> str:
         ],
         "Backlog and outcomes (by model)": _backlog_panels(),
         "Engines (by model and engine)": _engine_panels(),
+        "Tenants": _tenant_panels(),
         "Gateway": _gateway_panels(),
     }
     for row, (title, panels) in enumerate(rows.items(), start=1):

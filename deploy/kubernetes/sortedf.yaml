@@ -2,6 +2,7 @@
 backends:
   - url: dns+http://vllm:8000 # Each pod behind the headless service is an engine.
     models: [Qwen/Qwen2.5-1.5B-Instruct] # Known even while the fleet is at zero.
+keep_alive: 15 # Seconds; less than the idle timeout of any ingress or load balancer.
 redis: redis://valkey:6379
 replicas:
   expected: 2 # As in gateway.yaml.

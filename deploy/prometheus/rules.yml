@@ -52,7 +52,7 @@ groups:
           action: Find the outcome on the dashboard, then read the engine's log, or the gateway's for internal_error.
 
       - alert: SortedfSheddingLoad
-        expr: sum by (job, model_name) (model_outcome:sortedf_requests:rate5m{outcome=~"backlog_full|backlog_bytes_full|wait_expired|engine_busy"}) > 0
+        expr: sum by (job, model_name) (model_outcome:sortedf_requests:rate5m{outcome=~"backlog_full|backlog_bytes_full|deadline_unreachable|wait_expired|engine_busy"}) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -76,12 +76,23 @@ groups:
           action: Read the engine's `problem` in the gateway's /status.
 
       - alert: SortedfEngineHoldsUnknownWork
-        expr: max by (job, engine) (sortedf_kv_correction_tokens) / (max by (job, engine) (sortedf_kv_budget_tokens) > 0) > 0.25
+        # A cache that holds less than it states is corrected for too, and needs no action.
+        expr: |
+          max by (job, engine) (sortedf_kv_correction_tokens) / (max by (job, engine) (sortedf_kv_budget_tokens) > 0) > 0.25
+          unless on (job, engine) sortedf_kv_learned_tokens < 0.9 * sortedf_kv_budget_tokens
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: Over a quarter of an engine's budget is held outside the ledger.
           action: Look for clients that bypass the gateway, and for replicas without Redis.
+
+      - alert: SortedfBudgetContradicted
+        expr: max by (job, engine) (sortedf_kv_budget_contradicted) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: An engine holds far more or less than the kv_budget that was set.
+          action: Remove kv_budget, or set it near sortedf_kv_learned_tokens.
 
       - alert: SortedfRedisDown
         expr: sortedf_redis_up == 0

@@ -44,13 +44,21 @@ tests:
       - {series: 'sortedf_kv_correction_tokens{instance="b", engine="e"}', values: 200x20}
       - {series: 'sortedf_kv_budget_tokens{engine="bypassed"}', values: 1000x20}
       - {series: 'sortedf_kv_correction_tokens{engine="bypassed"}', values: 300x20}
+      - {series: 'sortedf_kv_learned_tokens{engine="bypassed"}', values: 1000x20}
+      - {series: 'sortedf_kv_budget_contradicted{engine="bypassed"}', values: 0x20}
+      - {series: 'sortedf_kv_budget_tokens{engine="overstated"}', values: 1000x20}
+      - {series: 'sortedf_kv_correction_tokens{engine="overstated"}', values: 700x20}
+      - {series: 'sortedf_kv_learned_tokens{engine="overstated"}', values: 300x20}
+      - {series: 'sortedf_kv_budget_contradicted{engine="overstated"}', values: 1x20}
     promql_expr_test:
       - expr: 100 * engine:sortedf_kv_used:ratio
         eval_time: 20m
         exp_samples: [{labels: '{engine="e"}', value: 50}]
       - expr: &firing count by (alertname, instance, engine, model_name) (ALERTS{alertstate="firing"})
         eval_time: 20m
-        exp_samples: [{labels: '{alertname="SortedfEngineHoldsUnknownWork", engine="bypassed"}', value: 1}]
+        exp_samples:
+          - {labels: '{alertname="SortedfEngineHoldsUnknownWork", engine="bypassed"}', value: 1}
+          - {labels: '{alertname="SortedfBudgetContradicted", engine="overstated"}', value: 1}
 
   - name: a job with no targets is down
     interval: 1m

@@ -48,6 +48,8 @@ def for_client(headers: Headers) -> list[tuple[str, str]]:
 def own(record: RequestRecord) -> dict[str, str]:
     """What the gateway adds to an answer."""
     added = {"x-request-id": record.id}
+    if record.cors:
+        added |= record.cors
     if forecast := record.forecast:
         added["x-sortedf-queue-ms"] = str(round(1000 * (record.queue_s or 0)))
         added["x-sortedf-prompt-tokens"] = str(record.prompt_tokens)

@@ -32,6 +32,13 @@ class Outcome(StrEnum):
     INTERNAL_ERROR = "internal_error"
 
 
+# Turned away for lack of room or time.
+OVERLOAD = (
+    Outcome.BACKLOG_FULL,
+    Outcome.BACKLOG_BYTES_FULL,
+    Outcome.DEADLINE_UNREACHABLE,
+    Outcome.WAIT_EXPIRED,
+)
 _STATUSES = {
     Outcome.BAD_REQUEST: 400,
     Outcome.UNAUTHORIZED: 401,

@@ -7,8 +7,9 @@ from prometheus_client import generate_latest
 
 from gateway.dialects import SCHEDULED_ROUTES
 from gateway.server.outcomes import Outcome, Refusal, json_response
+from gateway.server.pages.gauges import gauges
 from gateway.server.pages.models import MODELS, models_page
-from gateway.server.pages.status import gauges, status
+from gateway.server.pages.status import status
 from gateway.server.service import Service
 
 PASSED_ROUTES = (
@@ -34,24 +35,29 @@ class Routes:
         expects = request.headers.get("Expect", "").lower() == "100-continue"
         if expects and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        cors: dict[str, str] = {}
         if path in SCHEDULED_ROUTES and method == "POST":
-            return await service.serve(request, queued=True)
+            return await service.serve(request, cors, queued=True)
         page = self._models if path.startswith(f"{MODELS}/") else self._pages.get(path)
         known = path in SCHEDULED_ROUTES or path in PASSED_ROUTES
-        if (known and method in ("POST", "OPTIONS")) or (
-            path in service.config.settings.extra_routes and method != "HEAD"
+        if (
+            (known and method == "POST")
+            or ((known or page) and method == "OPTIONS")  # The engine's CORS settings answer it.
+            or (path in service.config.settings.extra_routes and method != "HEAD")
         ):
-            return await service.serve(request, queued=False)
+            return await service.serve(request, cors, queued=False)
         try:
-            if page and method in ("GET", "HEAD"):
-                return await page(request)
-            raise Refusal(Outcome.NOT_FOUND, "The gateway has no such route for this method.")
+            if not (page and method in ("GET", "HEAD")):
+                raise Refusal(Outcome.NOT_FOUND, "The gateway has no such route for this method.")
+            response = await page(request)
         except Refusal as refusal:
             response = refusal.response(path)
             if known and refusal.outcome is Outcome.NOT_FOUND:
                 response.set_status(405)
                 response.headers["Allow"] = "POST, OPTIONS"
-            return response
+        if cors:
+            response.headers.update(cors, vary="Origin")
+        return response
 
     async def _health(self, request: web.BaseRequest) -> web.Response:
         return json_response({"status": "alive"})

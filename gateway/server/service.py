@@ -23,12 +23,14 @@ from gateway.server.admission.sizing import Sizer
 from gateway.server.admission.stored import StoredResponses
 from gateway.server.exchange import Exchange
 from gateway.server.forwarding.forwarder import Forwarder
+from gateway.server.forwarding.resuming.memory import ResumeMemory
 from gateway.server.intake.access import Access
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import QueueSizes, QueueSlot
 from gateway.server.outcomes import shutting_down
 from gateway.server.telemetry.metrics import Metrics
 from gateway.server.telemetry.requestlog import RequestLog
+from gateway.server.telemetry.tracing import open_tracer
 from gateway.sharing.budget import SharedBudget
 from gateway.sharing.store import RedisStore
 
@@ -48,6 +50,7 @@ class Service:
         self.access = Access(config)
         self.queues = QueueSizes()
         self.metrics = Metrics()
+        self.metrics.tenants.add_listed(self.access.tenants)
         self.fleet = Fleet(config, resolve)
         self.dispatcher = Dispatcher(self.fleet, settings, self.metrics)
         if settings.redis:
@@ -68,6 +71,8 @@ class Service:
             EventSizes(self.spawn),
             lambda: self.draining,
         )
+        self.resume_memory = ResumeMemory()
+        self.tracer = open_tracer()
         self._own_log_key = secrets.token_bytes(16)
         self.exchanges: set[Exchange] = set()
         self.draining = False
@@ -83,21 +88,26 @@ class Service:
     async def start(self) -> None:
         await self.fleet.update()
         engines = self.fleet.engines.values()
-        if not self.fleet.discovers and all(e.identified and not e.kv_budget for e in engines):
+        if not self.fleet.discovers and all(e.identified and e.lacks_budget for e in engines):
             raise UserError("\n".join(f"engine {each.url}: {each.problem}" for each in engines))
         for work in (self.dispatcher.run(), self.fleet.watch(), self.estimators.keep_saving()):
             self.spawn(work)
 
-    async def serve(self, request: web.BaseRequest, *, queued: bool) -> web.StreamResponse:
+    async def serve(
+        self, request: web.BaseRequest, cors: dict[str, str], *, queued: bool
+    ) -> web.StreamResponse:
         """Take a request to an engine: through the backlog, or straight there."""
         fleet = self.fleet
         incoming = Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
+        incoming.record.cors = cors
         admission = (
             QueuedAdmission(incoming, self._queueing)
             if queued
             else DirectAdmission(incoming, fleet)
         )
-        forwarder = Forwarder(incoming, admission, fleet, self.metrics, self.spawn)
+        forwarder = Forwarder(
+            incoming, admission, fleet, self.metrics, self.spawn, self.resume_memory, self.tracer
+        )
         self.exchanges.add(exchange := Exchange(incoming, admission, forwarder))
         if self.draining:
             exchange.stop(shutting_down())
@@ -116,6 +126,7 @@ class Service:
             new = new.model_copy(update={key: getattr(old, key) for key in fixed})
             config = replace(config, settings=new)
         self.config, self.access, self.dispatcher.settings = config, Access(config), new
+        self.metrics.tenants.add_listed(self.access.tenants)
         if closing:
             await asyncio.to_thread(closing.close)
         await self.fleet.update(config)
@@ -144,6 +155,8 @@ class Service:
         if self.dispatcher.shared:
             await self.dispatcher.shared.close()
         await self.estimators.save()
+        if self.tracer:
+            await self.tracer.close()
         if self._log:
             await asyncio.to_thread(self._log.close)
 

@@ -134,8 +134,9 @@ def test_the_filters_keep_what_is_chosen_and_drop_the_rest(scraped):
     def shown(**chosen):
         return {name[0] for name, query in QUERIES.items() if scraped.values(query, **chosen)}
 
+    of_tenants = {title for title, _ in QUERIES if title.endswith("by tenant")}
     assert shown(model="simulated", engine="http://127.0.0.1:.+", job="sortedf") == shown()
-    assert shown(model="another") == {"Replicas", "CPU", "Planning time"}
+    assert shown(model="another") == {"Replicas", "CPU", "Planning time", *of_tenants}
     assert {"Engine health", "KV use against budget"} <= shown() - shown(engine="another")
     assert shown(job="another") == set()
 

@@ -22,10 +22,9 @@ def fit_to_context(estimate: Estimate, prompt: Prompt, engines: Sequence[Engine]
     limit = max((_longest_prompt(each) for each in engines), default=_UNKNOWN)
     if job.prompt_tokens <= limit * prompts:
         return
-    least = (job.prompt_tokens - MEDIA_TOKENS * prompt.media - prompt.stored_tokens) / prompts
-    least *= 1 - min(1, prompt.doubtful_bytes / max(1, prompt.text_bytes))
-    if not estimate.counted:
-        least /= _WORST_OVERESTIMATE
+    text_tokens = job.prompt_tokens - MEDIA_TOKENS * prompt.media - prompt.stored_tokens
+    least = max(estimate.known_tokens, text_tokens / _WORST_OVERESTIMATE) / prompts
+    least *= 1 - prompt.doubtful_bytes / max(1, prompt.text_bytes)
     if least > limit and not prompt.may_truncate:
         # Clients know these phrases and this code, and shorten their history.
         message = (

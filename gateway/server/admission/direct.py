@@ -30,15 +30,16 @@ class DirectAdmission(Admission):
             requested = fleet.model_for(named)  # Servers for audio often take any name.
         if not fleet.served_models:
             raise no_engine()
-        if not (model := fleet.model_for(requested) if requested else fleet.served_models[0]):
+        if not (
+            model := await fleet.find_model(requested) if requested else fleet.served_models[0]
+        ):
             raise unknown_model(requested)
         incoming.record.model = self.model = model
         # These are on an engine already and cannot be pushed out, so listed tenants are kept apart.
         slot, tenant = incoming.slot, incoming.slot.tenant
         slot.leave()
         slot.tenant = NO_TENANT
-        queue = "passing", model, tenant.listed and tenant.name
-        slot.take(queue, len(body), incoming.settings.limits, self.stop)
+        incoming.hold(("passing", model, tenant.listed and tenant.name), len(body))
 
     async def next_engine(self) -> Engine:
         engines = [each for each in self._fleet.by_model.get(self.model, ()) if each.serving]

@@ -22,16 +22,17 @@ from gateway.server.admission.stored import Stored, StoredResponses
 from gateway.server.intake import hints
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import NO_MODEL_YET
-from gateway.server.outcomes import Outcome, Refusal, no_engine, shutting_down, unknown_model
+from gateway.server.outcomes import (
+    OVERLOAD,
+    Outcome,
+    Refusal,
+    no_engine,
+    shutting_down,
+    unknown_model,
+)
 
 _THREAD_BYTES = 256 << 10  # A larger body is read in a thread, which lets streams go on between.
 _LONGEST_RETRY_AFTER_S = 60  # SDKs ignore a longer one, or give up.
-_OVERLOAD = (
-    Outcome.BACKLOG_FULL,
-    Outcome.BACKLOG_BYTES_FULL,
-    Outcome.DEADLINE_UNREACHABLE,
-    Outcome.WAIT_EXPIRED,
-)
 
 
 class Queueing(NamedTuple):
@@ -54,7 +55,6 @@ class QueuedAdmission(Admission):
         self._priority = 0
         self._estimate: Estimate | None = None
         self._engine: Engine | None = None
-        self._stopped: Refusal | None = None
 
     async def enter(self) -> None:
         try:
@@ -105,13 +105,12 @@ class QueuedAdmission(Admission):
         self._dispatcher.on_eviction(self.job, callback)
 
     def stop(self, refusal: Refusal) -> None:
-        self._stopped = refusal
         if self.job:
             self._dispatcher.refuse(self.job, refusal)
 
     async def _enter(self) -> None:
         incoming, record, headers = self._incoming, self._record, self._incoming.request.headers
-        settings, slot = incoming.settings, incoming.slot
+        settings = incoming.settings
         self._priority = incoming.access.priority(incoming.request, incoming.identify())
         record.priority = incoming.access.classes[self._priority]
         record.deadline_s = hints.deadline_s(headers) or settings.deadlines_s.get(record.priority)
@@ -121,15 +120,13 @@ class QueuedAdmission(Admission):
             await self._wait_for_an_engine()
         large = len(incoming.body) > _THREAD_BYTES
         prompt = await asyncio.to_thread(self._read) if large else self._read()
-        engines = self._choose_model(prompt)
-        slot.take((self.model, self._priority), len(incoming.body), settings.limits, self.stop)
+        engines = await self._choose_model(prompt)
+        incoming.hold((self.model, self._priority), len(incoming.body))
         record.session = hints.session(headers, record.tenant or "", prompt.session)
         pinned = await self._follow_up(prompt, engines) if prompt.previous_response_id else None
         self._estimate = await self._sizer.estimate(incoming, prompt, self.model, hint_tokens)
         job = self._estimate.job
         record.prompt_tokens, record.prefix = job.prompt_tokens, job.prefix
-        if self._stopped:
-            raise self._stopped
         if not settings.observe:
             fit_to_context(self._estimate, prompt, engines)
         job.pinned_engine = pinned
@@ -138,9 +135,9 @@ class QueuedAdmission(Admission):
     def _read(self) -> Prompt:
         return read_prompt(self._record.route, parse_body(self._incoming.body))
 
-    def _choose_model(self, prompt: Prompt) -> list[Engine]:
+    async def _choose_model(self, prompt: Prompt) -> list[Engine]:
         record = self._record
-        if (model := self._fleet.model_for(prompt.model)) is None:
+        if (model := await self._fleet.find_model(prompt.model)) is None:
             raise unknown_model(prompt.model)
         record.model = self.model = model
         record.stream, record.sequences = prompt.stream, prompt.sequences
@@ -176,10 +173,8 @@ class QueuedAdmission(Admission):
         self._dispatcher.submit(job)
 
     async def _turn(self, job: Job, limit_s: float) -> Engine:
-        if self._stopped:
-            raise self._stopped
         try:
-            async with asyncio.timeout(limit_s):
+            async with self._incoming.interruptible(limit_s):
                 return await self._dispatcher.turn(job)
         except TimeoutError:
             raise Refusal(Outcome.WAIT_EXPIRED, "The request waited too long.") from None
@@ -194,7 +189,7 @@ class QueuedAdmission(Admission):
 
     def _with_retry_after(self, refusal: Refusal) -> Refusal:
         """The time that the model's engines need for what waits in this class and above."""
-        if refusal.outcome in _OVERLOAD and self.model:
+        if refusal.outcome in OVERLOAD and self.model:
             work_s = sum(
                 backlog.work_s
                 for key, backlog in self._dispatcher.scheduler.backlogs.items()
@@ -210,27 +205,15 @@ class QueuedAdmission(Admission):
         fleet, settings = self._fleet, self._incoming.settings
         self._record.stream = self._read().stream  # A bad request need not wait.
         limit_s = settings.limits.max_wait_s
-        timeout = asyncio.timeout(
-            limit_s if fleet.discovers else min(limit_s, settings.timeouts.outage_s)
-        )
-
-        def pushed_out(refusal: Refusal) -> None:
-            self._stopped = refusal
-            if not timeout.expired():
-                timeout.reschedule(0)
-
-        slot = self._incoming.slot
-        slot.take(NO_MODEL_YET, len(self._incoming.body), settings.limits, pushed_out)
+        if not fleet.discovers:
+            limit_s = min(limit_s, settings.timeouts.outage_s)
+        self._incoming.hold(NO_MODEL_YET, len(self._incoming.body))
         try:
-            async with timeout:
+            async with self._incoming.interruptible(limit_s):
                 while not fleet.by_model:
                     if self._draining():
                         raise shutting_down()
                     await self._dispatcher.fleet_changed.wait()
         except TimeoutError:
-            raise self._stopped or no_engine() from None
-        finally:
-            slot.leave()
-        if self._stopped:
-            raise self._stopped
+            raise no_engine() from None
         self._record.queue_s = self._incoming.loop.time() - self._record.began_s

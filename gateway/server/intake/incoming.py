@@ -1,6 +1,8 @@
 """A client's request, with what each later stage needs to know of it."""
 
 import asyncio
+from collections.abc import AsyncIterator, Hashable
+from contextlib import asynccontextmanager
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -14,6 +16,7 @@ from gateway.server.outcomes import Outcome, Refusal
 from gateway.server.telemetry.record import RequestRecord
 
 _SLOWEST_UPLOAD_BYTES_PER_S = 16 << 10
+_LONGEST_ROUTE = 256  # A preflight for /v1/models/NAME may name anything.
 
 
 class Incoming:
@@ -25,9 +28,13 @@ class Incoming:
         self.access = access
         self.slot = slot
         self.loop = asyncio.get_running_loop()
-        self.record = RequestRecord(headers.request_id(request), request.path, self.loop.time())
+        self.record = RequestRecord(
+            headers.request_id(request), request.path[:_LONGEST_ROUTE], self.loop.time()
+        )
         self.credentials = access.credentials_to_forward(request)
         self.body = b""
+        self._timeout: asyncio.Timeout | None = None
+        self._pushed_out: Refusal | None = None
 
     def identify(self) -> ClientKey:
         """Check the request's key, and note its tenant."""
@@ -37,26 +44,54 @@ class Incoming:
         return key
 
     async def read_body(self) -> None:
-        settings, content, loop = self.settings, self.request.content, self.loop
+        content = self.request.content
         self._check_size(self.request.content_length or 0)
         try:
             parts = [content.read_nowait()]
-            size = len(parts[0])
+            self._check_size(len(parts[0]))
             if not content.at_eof():
-                began_s = loop.time()
-                async with asyncio.timeout(settings.timeouts.client_s) as deadline:
-                    async for part in content.iter_any():
-                        parts.append(part)
-                        self._check_size(size := size + len(part))
-                        self.slot.take(UPLOADING, size, settings.limits, content.set_exception)
-                        due_s = min(loop.time(), began_s + size / _SLOWEST_UPLOAD_BYTES_PER_S)
-                        deadline.reschedule(due_s + settings.timeouts.client_s)
-        except TimeoutError:
-            raise Refusal(Outcome.SLOW_CLIENT, "The request's body came too slowly.") from None
+                await self._read_rest(parts)
         except (web.RequestPayloadError, HttpProcessingError):
             raise Refusal(Outcome.BAD_REQUEST, "The request's body cannot be decoded.") from None
-        self._check_size(size)
         self.body = b"".join(parts)
+
+    async def _read_rest(self, parts: list[bytes]) -> None:
+        settings, loop = self.settings, self.loop
+        began_s, size = loop.time(), len(parts[0])
+        try:
+            async with self.interruptible(settings.timeouts.client_s) as timeout:
+                async for part in self.request.content.iter_any():
+                    parts.append(part)
+                    self._check_size(size := size + len(part))
+                    self.hold(UPLOADING, size)
+                    due_s = min(loop.time(), began_s + size / _SLOWEST_UPLOAD_BYTES_PER_S)
+                    timeout.reschedule(due_s + settings.timeouts.client_s)
+        except TimeoutError:
+            raise Refusal(Outcome.SLOW_CLIENT, "The request's body came too slowly.") from None
+
+    def hold(self, queue: Hashable, size: int) -> None:
+        """Take a place in `queue`. Another tenant may push the request out of it again."""
+        if self._pushed_out:
+            raise self._pushed_out
+        self.slot.take(queue, size, self.settings.limits, self._push_out)
+
+    @asynccontextmanager
+    async def interruptible(self, limit_s: float) -> AsyncIterator[asyncio.Timeout]:
+        """A timeout that also ends, with a `Refusal`, when the request is pushed out."""
+        if self._pushed_out:
+            raise self._pushed_out
+        try:
+            async with asyncio.timeout(limit_s) as self._timeout:
+                yield self._timeout
+        except TimeoutError as error:
+            raise self._pushed_out or error from None
+        finally:
+            self._timeout = None
+
+    def _push_out(self, refusal: Refusal) -> None:
+        self._pushed_out = refusal
+        if self._timeout and not self._timeout.expired():
+            self._timeout.reschedule(0)
 
     def _check_size(self, size: int) -> None:
         if size > (limit := self.settings.limits.max_body_bytes):

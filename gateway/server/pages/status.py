@@ -1,28 +1,12 @@
-"""The live state, as the document behind /status and as the gauges behind /metrics."""
+"""The live state, as the document behind /status."""
 
+from collections import Counter
+from dataclasses import asdict
 from typing import Any
-
-from prometheus_client import Metric
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from gateway.backends.engine import ANY_MODEL, Engine
 from gateway.server.intake.limits import NO_MODEL_YET
 from gateway.server.service import Service
-
-_ENGINE_GAUGES = {
-    "engine_up": ("up", "Whether the engine is usable."),
-    "engine_metrics_up": ("metrics_up", "Whether the engine's own metrics can be read."),
-    "num_requests_running": ("running", "Requests that this replica has on the engine."),
-    "kv_budget_tokens": ("kv_budget_tokens", "The engine's budget, which replicas share."),
-    "kv_used_tokens": ("kv_used_tokens", "KV tokens that this replica's requests hold."),
-    "kv_correction_tokens": ("kv_correction_tokens", "What the engine holds beyond the ledger."),
-    "engine_step_seconds": ("step_s", "The measured time of a decode step."),
-}
-_BACKLOG_GAUGES = {
-    "num_requests_waiting": ("waiting", "Requests in the backlog."),
-    "backlog_bytes": ("bytes", "Size of their bodies."),
-    "backlog_work_seconds": ("work_s", "How long one engine would take to work the backlog off."),
-}
 
 
 def status(service: Service, now_s: float) -> dict[str, Any]:
@@ -30,42 +14,13 @@ def status(service: Service, now_s: float) -> dict[str, Any]:
     return {
         "ready": service.ready,
         "draining": service.draining,
+        "observing": service.config.settings.observe,
         "policy": service.dispatcher.scheduler.policy.name,
         "engines": [_engine(each, now_s) for each in service.fleet.engines.values()],
         "backlogs": _backlogs(service),
+        "tenants": _tenants(service),
         "redis": shared and {"up": shared.up, "replicas": shared.replicas},
     }
-
-
-def gauges(document: dict[str, Any]) -> list[Metric]:
-    families: list[Metric] = [GaugeMetricFamily("sortedf_ready", "As /ready.", document["ready"])]
-    for table, rows, label, key in (
-        (_ENGINE_GAUGES, document["engines"], "engine", "url"),
-        (_BACKLOG_GAUGES, document["backlogs"], "model_name", "model"),
-    ):
-        for name, (field, summary) in table.items():
-            families.append(family := GaugeMetricFamily(f"sortedf_{name}", summary, labels=[label]))
-            for row in rows:
-                family.add_metric([row[key]], row[field] or 0)
-    serves = GaugeMetricFamily(
-        "sortedf_engine_model_info", "Which engine serves which.", labels=["engine", "model_name"]
-    )
-    attempts = CounterMetricFamily(
-        "sortedf_engine_attempts", "Requests sent to the engine.", labels=["engine", "result"]
-    )
-    for engine in document["engines"]:
-        for model in engine["models"]:
-            serves.add_metric([engine["url"], model], 1)
-        for result, count in engine["attempts"].items():
-            attempts.add_metric([engine["url"], result], count)
-    if redis := document["redis"]:
-        families += [
-            GaugeMetricFamily("sortedf_redis_up", "Whether budgets are shared.", redis["up"]),
-            GaugeMetricFamily(
-                "sortedf_replicas", "Replicas last seen in Redis.", redis["replicas"]
-            ),
-        ]
-    return [*families, serves, attempts]
 
 
 def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
@@ -83,6 +38,9 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "kv_budget_tokens": engine.kv_budget,
         "kv_used_tokens": round(ledger.own_tokens),
         "kv_correction_tokens": round(engine.correction_tokens),
+        "kv_learned_tokens": engine.learned_tokens,
+        "kv_sequence_tokens": round(ledger.memory.sequence_tokens),
+        "kv_budget_contradicted": engine.budget_contradicted,
         "step_s": ledger.pace.step_s,
         "attempts": engine.attempts,
     }
@@ -107,3 +65,16 @@ def _backlogs(service: Service) -> list[dict[str, Any]]:
         waiting = queues.requests[NO_MODEL_YET]
         add(ANY_MODEL, waiting, queues.bytes[NO_MODEL_YET], float(waiting))
     return list(rows.values())
+
+
+def _tenants(service: Service) -> list[dict[str, Any]]:
+    tenants = service.metrics.tenants
+    held = Counter(
+        (tenants.label(each.record.tenant), job.ledger is not None)
+        for each in service.exchanges
+        if (job := each.admission.job)
+    )
+    return [
+        {"tenant": name, "waiting": held[name, False], "running": held[name, True], **asdict(usage)}
+        for name, usage in tenants.by_label.items()
+    ]

@@ -1,4 +1,4 @@
-"""Prometheus metrics. Every label value comes from the settings, an engine or a fixed list."""
+"""Prometheus metrics. Every set of label values is bounded."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from prometheus_client import metrics as client_metrics
 
 from gateway.server.outcomes import Outcome
 from gateway.server.telemetry.record import RequestRecord
+from gateway.server.telemetry.tenants import TenantUsage
 
 _MAX_MODELS = 256
 _OTHER_MODELS = "(other)"
@@ -26,6 +27,7 @@ class Metrics:
         client_metrics.disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         self.gauges: list[Metric] = []  # Read from the live state at each scrape.
+        self.tenants = TenantUsage()
         self._models: dict[str, _ModelSeries] = {}
         ProcessCollector(namespace="sortedf", registry=self.registry)
         self.registry.register(self)
@@ -50,6 +52,12 @@ class Metrics:
         self.prompt_tokens = self._counter("prompt_tokens", "Of completed requests.", "model_name")
         self.output_tokens = self._counter(
             "generation_tokens", "Of completed requests.", "model_name"
+        )
+        self.cache_queries = self._counter(
+            "prefix_cache_queries", "Prompt tokens whose usage told of the cache.", "model_name"
+        )
+        self.cache_hits = self._counter(
+            "prefix_cache_hits", "Those that the engine found in it.", "model_name"
         )
         self.intervals = self._counter(
             "output_interval",
@@ -79,6 +87,7 @@ class Metrics:
 
     def record(self, record: RequestRecord) -> None:
         self.series(record.model or _NO_MODEL).record(record)
+        self.tenants.record(record)
 
     def _histogram(self, name: str, summary: str, buckets: list[float]) -> Histogram:
         name = f"sortedf_{name}_seconds"
@@ -98,6 +107,8 @@ class _ModelSeries:
             self._queue = metrics.queue.labels(model)
             self._prompt_tokens = metrics.prompt_tokens.labels(model)
             self._output_tokens = metrics.output_tokens.labels(model)
+            self._cache_queries = metrics.cache_queries.labels(model)
+            self._cache_hits = metrics.cache_hits.labels(model)
             results = ("below", "within", "above")
             self._intervals = [metrics.intervals.labels(model, each) for each in results]
 
@@ -113,6 +124,9 @@ class _ModelSeries:
             return
         self._latency.observe(record.latency_s)
         self._prompt_tokens.inc(record.prompt_tokens or 0)
+        if record.cached_tokens is not None:
+            self._cache_queries.inc(max(record.prompt_tokens or 0, record.cached_tokens))
+            self._cache_hits.inc(record.cached_tokens)
         if record.output_tokens:
             self._output_tokens.inc(record.output_tokens)
             tokens = record.output_tokens / record.sequences

@@ -43,6 +43,7 @@ class RequestRecord:
     sequences: int = 1
     forecast: Forecast | None = None
     prefix: Prefix = NO_PREFIX
+    cors: dict[str, str] | None = None  # Headers for its answer, where a browser sent it.
 
     def log_line(self, secret: bytes) -> dict[str, Any]:
         forecast = self.forecast

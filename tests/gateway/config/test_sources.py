@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 from gateway.config import sources
-from gateway.config.resolve import resolve
+from gateway.config.resolve import ClientKey, resolve
 from gateway.config.settings import Backend, Settings
 from gateway.errors import UserError
 
@@ -151,7 +151,18 @@ def test_keys_come_from_a_variable_and_a_file(written):
 
 
 @pytest.mark.parametrize(
-    "line", ["SECRET,high", '"SECRET"', "SECRET;b", "SECRET top", "SECRETé", "first-SECRET low"]
+    "line",
+    [
+        "SECRET,high",
+        '"SECRET"',
+        "SECRET;b",
+        "SECRET top",
+        "a name=(SECRET)",
+        "a name=",
+        "a name=b name=c",
+        "SECRETé",
+        "first-SECRET low",
+    ],
 )
 def test_a_doubtful_key_line_is_named_and_not_shown(written, line):
     file = written(f"first-SECRET\n{line}", name="keys")
@@ -172,3 +183,21 @@ def test_an_engines_missing_key_or_ca_is_named(written):
         resolve(Settings(backends=[{"url": URL, "api_key_env": "UNSET"}]), {})
     with pytest.raises(UserError, match="no usable CA certificate"):
         resolve(Settings(backends=[{"url": "https://a", "ca_file": written("")}]), {})
+
+
+def test_a_key_may_have_a_name_and_trust():
+    settings = Settings(priorities="trusted, default")
+    listed = "a name=x,b trusted,c trusted name=y,d default trusted"
+    assert list(resolve(settings, {"SORTEDF_API_KEYS": listed}).keys.values()) == [
+        ClientKey("default", "x"),
+        ClientKey("trusted"),  # A class of that name means what it did.
+        ClientKey("default", "y", trusted=True),
+        ClientKey("default", trusted=True),
+    ]
+
+
+def test_weights_and_deadlines_can_be_written_in_a_variable():
+    settings = Settings(tenant_weights="a=3, b=0.5", deadlines_s="high=30", keep_alive="off")
+    assert (settings.tenant_weights, settings.deadlines_s) == ({"a": 3, "b": 0.5}, {"high": 30})
+    with pytest.raises(ValueError, match="deadlines_s names 'hihg'"):
+        Settings(deadlines_s={"hihg": 30})

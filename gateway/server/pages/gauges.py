@@ -1,0 +1,70 @@
+"""The document behind /status, as the part of /metrics that is read from the live state."""
+
+from typing import Any
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+_ENGINE_GAUGES = {
+    "engine_up": ("up", "Whether the engine is usable."),
+    "engine_metrics_up": ("metrics_up", "Whether the engine's own metrics can be read."),
+    "num_requests_running": ("running", "Requests that this replica has on the engine."),
+    "kv_budget_tokens": ("kv_budget_tokens", "The engine's budget, which replicas share."),
+    "kv_used_tokens": ("kv_used_tokens", "KV tokens that this replica's requests hold."),
+    "kv_correction_tokens": ("kv_correction_tokens", "How much less room there is than that."),
+    "kv_learned_tokens": ("kv_learned_tokens", "What the cache is found to hold."),
+    "kv_sequence_tokens": ("kv_sequence_tokens", "What a sequence takes beyond its tokens."),
+    "kv_budget_contradicted": ("kv_budget_contradicted", "Whether a budget that was set is off."),
+    "engine_step_seconds": ("step_s", "The measured time of a decode step."),
+}
+_BACKLOG_GAUGES = {
+    "num_requests_waiting": ("waiting", "Requests in the backlog."),
+    "backlog_bytes": ("bytes", "Size of their bodies."),
+    "backlog_work_seconds": ("work_s", "How long one engine would take to work the backlog off."),
+}
+_TENANT_GAUGES = {
+    "tenant_requests_waiting": ("waiting", "The tenant's requests in the backlog."),
+    "tenant_requests_running": ("running", "Those on an engine."),
+    "tenant_completed_total": ("completed", "Its completed requests."),
+    "tenant_refused_total": ("refused", "Those turned away for lack of room or time."),
+    "tenant_prompt_tokens_total": ("prompt_tokens", "Of its completed requests."),
+    "tenant_generation_tokens_total": ("output_tokens", "Of its completed requests."),
+    "tenant_queue_seconds_total": ("queue_s", "Its requests' time in the backlog."),
+    "tenant_engine_seconds_total": ("engine_s", "Their time on an engine."),
+}
+
+
+def gauges(document: dict[str, Any]) -> list[Metric]:
+    families: list[Metric] = [
+        GaugeMetricFamily("sortedf_ready", "As /ready.", document["ready"]),
+        GaugeMetricFamily("sortedf_observing", "Whether --observe is on.", document["observing"]),
+    ]
+    for table, rows, label, key in (
+        (_ENGINE_GAUGES, document["engines"], "engine", "url"),
+        (_BACKLOG_GAUGES, document["backlogs"], "model_name", "model"),
+        (_TENANT_GAUGES, document["tenants"], "tenant", "tenant"),
+    ):
+        for name, (field, summary) in table.items():
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            families.append(family := kind(f"sortedf_{name}", summary, labels=[label]))
+            for row in rows:
+                family.add_metric([row[key]], row[field] or 0)
+    serves = GaugeMetricFamily(
+        "sortedf_engine_model_info", "Which engine serves which.", labels=["engine", "model_name"]
+    )
+    attempts = CounterMetricFamily(
+        "sortedf_engine_attempts", "Requests sent to the engine.", labels=["engine", "result"]
+    )
+    for engine in document["engines"]:
+        for model in engine["models"]:
+            serves.add_metric([engine["url"], model], 1)
+        for result, count in engine["attempts"].items():
+            attempts.add_metric([engine["url"], result], count)
+    if redis := document["redis"]:
+        families += [
+            GaugeMetricFamily("sortedf_redis_up", "Whether budgets are shared.", redis["up"]),
+            GaugeMetricFamily(
+                "sortedf_replicas", "Replicas last seen in Redis.", redis["replicas"]
+            ),
+        ]
+    return [*families, serves, attempts]
