@@ -59,6 +59,8 @@ class Attempts:
                 continue
             relay = await self._attempt(engine, body, outlet, fresh, spare=left > 0)
             retry = judge_attempt(relay, self._fleet, admission.model, can_wait=bool(admission.job))
+            if relay.status == 404 and await self._fleet.lost_model(engine, admission.model):
+                retry = Retry.YES  # An adapter was unloaded there, and another engine has it.
             if retry is Retry.FREE:
                 fresh = fresh or relay.stale_connection
                 record.attempts -= 1

@@ -234,3 +234,15 @@ async def test_a_killed_engine_loses_only_the_streams_it_had_begun_and_is_used_a
     assert all(
         each.body.endswith(b"[DONE]\n\n") for each in await asyncio.gather(*answers.values())
     )
+
+
+async def test_a_model_that_one_engine_has_just_unloaded_is_sought_on_another(rig):
+    def unloads(call):
+        first.models = ("m",)
+        call.reply(404, {"error": {"message": "No such model."}})
+
+    first = await rig.engine(unloads, models=("m", "adapter"))
+    second = await rig.engine(Call.finish, models=("m", "adapter"))
+    gateway = await rig.gateway([first, second])
+    assert (await gateway.post(chat(model="adapter"))).status == 200
+    assert (len(first.calls), gateway.view_of(first).attempts["failed"]) == (1, 0)
