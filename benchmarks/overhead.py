@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 import psutil
@@ -49,6 +50,18 @@ def proxies(
         port, config = processes.free_port(), folder / "nginx.conf"
         config.write_text(_NGINX.format(folder=folder, engine=engine.port, port=port))
         yield "nginx", processes.server([nginx, "-c", config], port=port)
+
+
+def variants(
+    engine: Server, against: Path | None
+) -> Iterator[tuple[str, AbstractContextManager[Server]]]:
+    if against:
+        yield str(against), processes.gateway(engine.url, env={"PYTHONPATH": str(against)})
+    yield "all off", processes.gateway(engine.url)
+    yield "--keep-alive 15", processes.gateway(engine.url, "--keep-alive", 15)
+    yield "--resume-streams", processes.gateway(engine.url, "--resume-streams")
+    collector = {"OTEL_EXPORTER_OTLP_ENDPOINT": engine.url}  # It answers any POST with a 200.
+    yield "tracing", processes.gateway(engine.url, env=collector)
 
 
 def cpu_s(server: Server) -> float:
@@ -144,17 +157,46 @@ async def queued_kb(count: int = 10_000) -> float:
     return grown / count / 1000
 
 
+async def feature_costs(against: Path | None) -> None:
+    """The variants are loaded at the same time, so that a busy machine slows them alike."""
+    loads = {
+        "CPU us a token": (128, 64, 500, True),
+        "a request": (4000, 16, 500, False),
+        "a stream of one token": (4000, 16, 1, True),
+    }
+    with ExitStack() as stack:
+        engine = stack.enter_context(lean_engine(kv_tokens=10_000_000))
+        servers = {name: stack.enter_context(each) for name, each in variants(engine, against)}
+
+        async def run(*load: Any) -> list[float]:
+            return await asyncio.gather(*(cpu_us(each, *load) for each in servers.values()))
+
+        await run(500, 16, 2, True)  # Warms them up.
+        costs = np.array([[await run(*each) for each in loads.values()] for _ in range(_ROUNDS)])
+    ratios = np.median(costs / costs[..., :1], axis=0).T
+    rows = [
+        (name, *(f"{us:.1f} ({times:.2f}x)" for us, times in zip(*row, strict=True)))
+        for name, *row in zip(servers, np.median(costs, axis=0).T, ratios, strict=True)
+    ]
+    print_table("Median of three rounds", ("Gateway", *loads), rows)
+
+
 async def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--router", default=shutil.which("vllm-router"), help="its command")
-    router = parser.parse_args().router
+    parser.add_argument("--features", action="store_true", help="compare optional features instead")
+    parser.add_argument("--against", type=Path, help="with --features: another checkout")
+    args = parser.parse_args()
     raise_limit()
     gc.disable()
+    if args.features:
+        await feature_costs(args.against)
+        return
     with ExitStack() as stack:
         engine = stack.enter_context(lean_engine(kv_tokens=1_000_000))
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         servers = {
-            name: stack.enter_context(each) for name, each in proxies(engine, router, folder)
+            name: stack.enter_context(each) for name, each in proxies(engine, args.router, folder)
         }
         servers["direct"] = engine
         for server in servers.values():

@@ -36,8 +36,8 @@ class Forwarder:
         fleet: Fleet,
         metrics: Metrics,
         spawn: Callable[[Coroutine[Any, Any, None]], None],
-        resume_memory: ResumeMemory | None = None,
-        tracer: Tracer | None = None,
+        resume_memory: ResumeMemory,
+        tracer: Tracer | None,
     ) -> None:
         self._trace = tracer.begin(incoming.record, incoming.request.headers) if tracer else None
         self.attempts = Attempts(incoming, admission, fleet, metrics, spawn, self._trace)
