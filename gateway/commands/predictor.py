@@ -18,8 +18,9 @@ from gateway.estimation.output.state import (
     save_state,
 )
 from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
+from gateway.traces.options import add_read_arguments, read_options
 
-_LOG_HELP = "JSON Lines with `messages`, `prompt` or `prompt_tokens`, and `output_tokens`"
+_LOG_HELP = "a log or trace in any format that sortedf-load inspect reads"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     def add_action(name: str, summary: str) -> argparse.ArgumentParser:
         action = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         action.add_argument("log", type=Path, metavar="LOG", help=_LOG_HELP)
+        add_read_arguments(action)
         action.set_defaults(action=name)
         return action
 
@@ -44,14 +46,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    log = AnswerLog(args.log)
+    log = AnswerLog(args.log, read_options(args))
     if args.action == "score":
         check_writable(args.json, args.log)
         _score(log, args.json)
     else:
         _warm(log, args.state, args.model)
-    if log.skipped:
-        print(f"Skipped lines: {log.describe_skipped()}.", file=sys.stderr)
+    for note in log.notes:
+        print(f"note: {note}", file=sys.stderr)
     return 0
 
 
@@ -92,6 +94,8 @@ def _warm(log: AnswerLog, path: Path, model: str | None) -> None:
     pupils = [model] if model else list(predictors)
     rows = 0
     for answer in log:
+        if log.has_only_limits:
+            raise UserError("the log has max_tokens but no answers; warm from a log of responses")
         rows += 1
         features = features_of(answer)
         for pupil in pupils:

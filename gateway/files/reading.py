@@ -1,17 +1,21 @@
 """The one place that turns a user's file into text.
 
 Gzip and the Unicode encodings are recognised by content, never by name. Bytes that are not UTF-8
-are read as Windows-1252. The file is read once, front to back, so a pipe works too.
+are read as Windows-1252. A file is read front to back, so a pipe works too.
 """
 
 import codecs
 import gzip
 import io
 import re
+import shutil
+import tempfile
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import chain
 from pathlib import Path
+from typing import cast
 
 from gateway.errors import UserError
 
@@ -29,7 +33,10 @@ _BYTE_ORDER_MARKS = {  # UTF-32 LE first: its mark starts with that of UTF-16 LE
 _SIGNATURES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Office document; save it as text",
-    b"PAR1\x15": "a Parquet file; export it as CSV",
+    b"PAR1\x15": "a Parquet file, not text",
+    b"SQLite format 3": "an SQLite database; export a table as CSV",
+    b"ARROW1": "an Arrow file; save it as Parquet or CSV",
+    b"version https://git-lfs": "a Git LFS pointer, not the file itself; run git lfs pull",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it or use gzip",
     b"\xfd7zXZ": "compressed with xz; unpack it or use gzip",
     b"BZh91AY": "compressed with bzip2; unpack it or use gzip",
@@ -43,7 +50,7 @@ _WINDOWS_1252 = {
 def read_text(path: Path) -> str:
     """The whole of a small file, with every line end as a line feed."""
     text = io.StringIO()
-    for piece in _text_pieces(path, None, None):
+    for piece in read_pieces(path):
         text.write(piece)
         if text.tell() > MAX_TEXT_CHARS:
             raise UserError(f"{path}: longer than the limit of {MAX_TEXT_CHARS:,} characters")
@@ -62,10 +69,16 @@ def read_lines(
     `encoding` applies to a file with no byte-order mark. `on_legacy_bytes` is called when the
     code page had to be guessed.
     """
+    return split_lines(path, read_pieces(path, encoding, on_legacy_bytes), max_line_chars)
+
+
+def split_lines(
+    path: Path, pieces: Iterator[str], max_line_chars: int = MAX_LINE_CHARS
+) -> Iterator[str]:
     lines_read = 0
     unfinished: list[str] = []
     unfinished_chars = 0
-    for piece in _text_pieces(path, encoding, on_legacy_bytes):
+    for piece in pieces:
         lines = piece.split("\n")
         lengths = [unfinished_chars + len(lines[0]), *map(len, lines[1:])]
         if max(lengths) > max_line_chars:
@@ -84,10 +97,28 @@ def read_lines(
         yield "".join(unfinished)
 
 
-def _text_pieces(
-    path: Path, encoding: str | None, on_legacy_bytes: Callable[[], None] | None
+@contextmanager
+def rereadable(path: Path) -> Iterator[io.BufferedReader]:
+    """The open file or, for a pipe, a copy that has no name on disk."""
+    with ExitStack() as stack:
+        with _explained(path):
+            file = stack.enter_context(open(path, "rb"))
+            if not file.seekable():
+                copy = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(file, copy)
+                copy.seek(0)
+                file = cast(io.BufferedReader, copy)
+        yield file
+
+
+def read_pieces(
+    path: Path,
+    encoding: str | None = None,
+    on_legacy_bytes: Callable[[], None] | None = None,
+    file: io.BufferedReader | None = None,
 ) -> Iterator[str]:
-    chunks = _byte_chunks(path)
+    """The text in pieces of any length: from the start of `file`, if `path` is already open."""
+    chunks = _byte_chunks(path, file)
     head = next(chunks, b"")
     for mark, marked_encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
@@ -126,6 +157,8 @@ def _unmarked_encoding(path: Path, head: bytes) -> str:
         if head.startswith(signature):
             raise UserError(f"{path}: this is {kind}")
     head = head[:4096]
+    if re.match(rb"\s*<(!doctype html|html)", head, re.IGNORECASE):
+        raise UserError(f"{path}: this is a web page; download the raw file")
     if b"\0" not in head:
         return "utf-8"
     # A wide encoding shows in where the zero bytes of ASCII characters fall.
@@ -143,12 +176,19 @@ def _unmarked_encoding(path: Path, head: bytes) -> str:
     raise UserError(f"{path}: not a text file")
 
 
-def _byte_chunks(path: Path) -> Iterator[bytes]:
+def _byte_chunks(path: Path, opened: io.BufferedReader | None) -> Iterator[bytes]:
+    with _explained(path), nullcontext(opened) if opened else open(path, "rb") as file:
+        if opened:
+            file.seek(0)
+        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        while chunk := stream.read(_CHUNK_BYTES):
+            yield chunk
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
     try:
-        with open(path, "rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            while chunk := stream.read(_CHUNK_BYTES):
-                yield chunk
+        yield
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise UserError(f"{path}: the gzip data is cut short or damaged ({error})") from None
     except OSError as error:

@@ -1,128 +1,244 @@
 """Check a row's values and turn them into a request's."""
 
 import sys
+from contextlib import suppress
 from math import ceil
 from typing import Any, NamedTuple
 
-from gateway.traces.formats import Format, Layout
-from gateway.traces.numbers import Numbers
-from gateway.traces.rows import Findings, Row, quoted, unpacked
-from gateway.traces.times import Times
+from gateway.traces.blocks import block_ids
+from gateway.traces.fields import time_unit_named
+from gateway.traces.findings import Findings, quoted
+from gateway.traces.formats import OTEL
+from gateway.traces.layout import Row, Sum
+from gateway.traces.outcomes import failure
+from gateway.traces.prompts import BYTES_PER_TOKEN, RealPrompt, estimated_tokens, real_prompt
+from gateway.traces.request import Observed, Request
+from gateway.traces.sessions import Turn
+from gateway.traces.survey import Survey
+from gateway.traces.times import NS_PER_UNIT
+from gateway.traces.trace import ReadOptions
 
 ASSUMED_PROMPT_TOKENS = 32
 
-_BYTES_PER_TOKEN = 4
-_BLANKS = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none"})
+_MAX_LABEL_CHARS = 256
+_MAX_DURATION_S = 10**9
+_FROM_TEXT = f"from the text, at {BYTES_PER_TOKEN} bytes a token"
+_PROMPTS = frozenset({"prompt", "messages", "text"})
+_OBSERVED = frozenset(
+    {"queue", "first_token", "first_token_at", "latency", "end_at", "engine", "cached"}
+)
 
 
-class Entry(NamedTuple):
-    """Sorts by time and then by line, which is unique."""
-
-    time_ns: int
-    line: int
+class Lengths(NamedTuple):
     prompt_tokens: int
     output_tokens: int
-    prefix_ids: tuple[int, ...]
-    messages: list[dict[str, Any]] | None
-    model: str | None
+    real: RealPrompt | None
 
 
 class Converter:
-    def __init__(
-        self, layout: Layout, format: Format, numbers: Numbers, times: Times, findings: Findings
-    ) -> None:
-        self._numbers = numbers
-        self._times = times
+    """Its methods raise ValueError for a row that is wrong."""
+
+    def __init__(self, survey: Survey, options: ReadOptions, findings: Findings) -> None:
+        self._survey = survey
+        self._options = options
+        self._numbers = survey.numbers
         self._findings = findings
-        self._block_tokens = format.prefix_block_tokens
-        self._is_timed = "time" in layout.positions
-        self._has_prompts = layout.is_gateway_log or bool(
-            layout.positions.keys() & {"prompt", "messages"}
-        )
-        if not self._is_timed:
-            findings.assume("no column of times: all arrive at 0 (see --rate, --column time=NAME)")
+        fields = survey.columns.keys()
+        self._has_prompts = not _PROMPTS.isdisjoint(fields)
+        self._has_pauses = not fields.isdisjoint(("pause", "pause_after"))
+        # A row with no count, in a file that has counts, is a request that got no answer.
+        outputs = (field for field in ("output", "answer", "max_tokens") if field in fields)
+        self._output_field = next(outputs, "output")
         if not self._has_prompts:
-            findings.assume(f"no prompt lengths: assumed {ASSUMED_PROMPT_TOKENS} tokens each")
+            findings.assume(
+                f"no prompt lengths: assumed {ASSUMED_PROMPT_TOKENS} tokens each "
+                "(see --column prompt=N)"
+            )
 
-    def entry(self, row: Row) -> Entry | None:
-        """None for a row that is skipped. Raises ValueError for one that is wrong."""
-        if not self._is_timed and row.time is not None:
-            raise ValueError("this row has a time, but the first row has none")
-        messages = _messages(row.messages)
-        lacks_prompt = _is_blank(row.prompt)
-        if self._is_timed and _is_blank(row.time):
-            return self._skip("with no time", row)
-        if _is_blank(row.output):
-            return self._skip("with no output length", row)
-        if lacks_prompt and self._has_prompts and not messages:
-            return self._skip("with no prompt length", row)
+    @property
+    def outputs_are_limits(self) -> bool:
+        return self._output_field == "max_tokens"
 
-        output_tokens = self._numbers.tokens(row.output, "the output length")
-        prompt = _estimated_tokens(messages) if lacks_prompt else row.prompt
-        prompt_tokens = self._numbers.tokens(prompt, "the prompt length")
-        time_ns = self._times.nanoseconds(row.time) if self._is_timed else 0
+    def is_usable(self, row: Row) -> bool:
+        """Counts the row as skipped if it is not."""
+        reason = failure(row) or self._lack(row.values)
+        if reason:
+            self._findings.skip(reason, row.line)
+        return not reason
 
-        # Nothing is counted before here, because an undecided row comes through twice.
-        if not output_tokens:
-            return self._skip("with 0 output tokens, the mark of a failed request", row)
-        if lacks_prompt and messages:
-            how = f"from the text, at {_BYTES_PER_TOKEN} bytes a token"
-            self._findings.count("estimated the prompt length of", how, row.line)
+    def _lack(self, values: dict[str, Any]) -> str | None:
+        follows_a_turn = self._has_pauses and "session" in values
+        if self._output_field not in values:
+            return "with no output length"
+        if "time" not in values and self._survey.clock.is_timed and not follows_a_turn:
+            return "with no time"
+        if self._has_prompts and _PROMPTS.isdisjoint(values):
+            return "with no prompt length"
+        if not self._output_tokens(values):
+            return "with 0 output tokens, the mark of a failed request"
+        return None
+
+    def lengths(self, row: Row) -> Lengths:
+        values, real = row.values, None
+        if "messages" in values or "text" in values:
+            try:
+                real = real_prompt(row)
+            except ValueError:
+                if "prompt" not in values:
+                    raise
+                self._findings.count("left out the text of", "where it is no prompt", row.line)
+        if "prompt" in values:
+            prompt_tokens = self._prompt_tokens(row)
+        elif real:
+            prompt_tokens = real.estimated_tokens
+            self._findings.count("estimated the prompt length of", _FROM_TEXT, row.line)
+            if real.parsed.media:
+                self._findings.count("did not count the images or files of", "with some", row.line)
+        else:
+            prompt_tokens = ASSUMED_PROMPT_TOKENS
         if not prompt_tokens:
             prompt_tokens = 1
             self._findings.count("clipped", "from 0 prompt tokens to 1", row.line)
-        prefix_ids = () if _is_blank(row.prefix_ids) else self._prefix_ids(row, prompt_tokens)
-        model = sys.intern(row.model.strip()) if isinstance(row.model, str) else None
-        return Entry(
-            time_ns, row.line, prompt_tokens, output_tokens, prefix_ids, messages, model or None
+        if self._output_field == "answer":
+            self._findings.count("estimated the output length of", _FROM_TEXT, row.line)
+        elif self.outputs_are_limits:
+            self._findings.assume(
+                "no output lengths: took each request's max_tokens, which real answers seldom "
+                "reach (see --column output=N)"
+            )
+        return Lengths(prompt_tokens, self._output_tokens(values), real)
+
+    def _output_tokens(self, values: dict[str, Any]) -> int:
+        value = values[self._output_field]
+        if self._output_field == "answer":
+            return estimated_tokens(str(value))
+        return self._tokens(value, "the output length")
+
+    def _prompt_tokens(self, row: Row) -> int:
+        values = row.values
+        try:
+            tokens = self._tokens(values["prompt"], "the prompt length")
+        except ValueError as error:
+            if "prompt" in self._options.columns and " " in str(values["prompt"]).strip():
+                raise ValueError(
+                    f"{error}; for a column of text, give --column text=NAME"
+                ) from None
+            raise
+        apart = ["prefix"] if "prefix" in values else []
+        has_cache = (
+            "cached" in values or "cache_written" in values
+        ) and "prompt" not in self._options.columns
+        if has_cache and (self._survey.cache_exceeds_prompt or row.layout.counts_cache_apart):
+            apart += [field for field in ("cached", "cache_written") if field in values]
+        for field in apart:
+            name = quoted(self._survey.columns.get(field, field), 80)
+            tokens += self._tokens(values[field], name)
+            self._findings.assume(f"added {name} to the prompt lengths (see --column prompt=NAME)")
+        return tokens
+
+    def _tokens(self, value: object, what: str) -> int:
+        if type(value) is Sum:
+            return sum(self._numbers.tokens(term, what) for term in value)
+        return self._numbers.tokens(value, what)
+
+    def request(self, row: Row, time_ns: int | None) -> Request:
+        """Its session, if it has one, is filled in once all the turns are known."""
+        values = row.values
+        prompt_tokens, output_tokens, real = self.lengths(row)
+        if real and real.messages and not real.could_have(prompt_tokens):
+            self._findings.count("left out the text of", "too short for the length", row.line)
+            real = None
+        ids, block_tokens = self._prefix(row, prompt_tokens) if "hash_ids" in values else ((), 0)
+        return Request(
+            0.0 if time_ns is None else (time_ns - self._survey.clock.first_ns) / 10**9,
+            prompt_tokens,
+            output_tokens,
+            ids,
+            block_tokens,
+            real.messages if real else None,
+            _label(values.get("model")),
+            tenant=_label(values.get("tenant")),
+            tools=real.tools if real else None,
+            observed=None if _OBSERVED.isdisjoint(values) else self._observed(row, time_ns),
         )
 
-    def _skip(self, reason: str, row: Row) -> Entry | None:
-        self._findings.skip(reason, row.line)
-        return None
+    def turn(self, row: Row) -> Turn | None:
+        values = row.values
+        if not (session := _label(values.get("session"))):
+            return None
+        number = 0
+        with suppress(ValueError):
+            number = self._numbers.tokens(values.get("turn", 0), "the turn")
+        return Turn(
+            session,
+            _label(values.get("parent")),
+            number,
+            "time" in values,
+            self._pause_s(row, "pause"),
+            self._pause_s(row, "pause_after"),
+            self._tokens(values["prefix"], "the prefix") if "prefix" in values else None,
+        )
 
-    def _prefix_ids(self, row: Row, prompt_tokens: int) -> tuple[int, ...]:
-        ids = unpacked(row.prefix_ids)
-        if not isinstance(ids, list):
-            raise ValueError(f"hash_ids {quoted(ids)} is not a list")
-        if set(map(type, ids)) - {int}:
-            ids = list(map(_block_id, ids))
-        blocks = ceil(prompt_tokens / self._block_tokens)
+    def _prefix(self, row: Row, prompt_tokens: int) -> tuple[tuple[int, ...], int]:
+        block_tokens = self._survey.block_tokens
+        if "block_tokens" in row.values and not self._options.block_tokens:
+            block_tokens = self._tokens(row.values["block_tokens"], "the block size")
+            if not block_tokens:
+                raise ValueError("the block size is 0; give --hash-block-tokens N")
+        ids, blocks = block_ids(row.values["hash_ids"]), ceil(prompt_tokens / block_tokens)
         if len(ids) > blocks:
-            reason = f"with more hash_ids than blocks of {self._block_tokens} tokens"
-            self._findings.count("clipped", reason, row.line)
-        return tuple(ids[:blocks])
+            self._findings.count("clipped", "with more hash_ids than blocks", row.line)
+        return tuple(ids[:blocks]), block_tokens if ids else 0
+
+    def _pause_s(self, row: Row, field: str) -> float | None:
+        if field not in row.values:
+            return None
+        name = row.layout.name_of(field)
+        unit = time_unit_named(name) or self._options.time_unit
+        if not unit:
+            unit = self._survey.format.time_unit or row.layout.time_unit or "s"
+            self._findings.assume(f"{quoted(name)} read as {unit} (see --time-unit)")
+        return max(self._seconds(row, field, unit), 0.0)
+
+    def _seconds(self, row: Row, field: str, unit: str) -> float:
+        number = self._numbers.decimal(row.values[field])
+        if number is None or abs(number) * NS_PER_UNIT[unit] > _MAX_DURATION_S * 10**9:
+            name = quoted(row.layout.name_of(field))
+            raise ValueError(f"{quoted(row.values[field])} in {name} is not a length of time")
+        return float(number * NS_PER_UNIT[unit] / 10**9)
+
+    def _observed(self, row: Row, time_ns: int | None) -> Observed | None:
+        cached_tokens = None
+        if "cached" in row.values:
+            with suppress(ValueError):
+                cached_tokens = self._tokens(row.values["cached"], "")
+        observed = Observed(
+            self._elapsed_s(row, "queue", "", time_ns),
+            self._elapsed_s(row, "first_token", "first_token_at", time_ns),
+            self._elapsed_s(row, "latency", "end_at", time_ns),
+            _label(row.values.get("engine")),
+            cached_tokens,
+        )
+        return None if observed == Observed() else observed
+
+    def _elapsed_s(self, row: Row, duration: str, moment: str, time_ns: int | None) -> float | None:
+        """A replay can do without these, so one that is wrong or has no unit is left out."""
+        format, elapsed_s = self._survey.format, -1.0
+        name = row.layout.name_of(duration)
+        unit = time_unit_named(name) or ("s" if format.time_unit == "s" else None)
+        if format is OTEL and "gen_ai" in name:
+            unit = "s"
+        with suppress(ValueError):
+            if duration in row.values and unit:
+                elapsed_s = self._seconds(row, duration, unit)
+            elif moment in row.values and time_ns is not None:
+                elapsed_s = (self._survey.times.nanoseconds(row.values[moment]) - time_ns) / 10**9
+        return elapsed_s if elapsed_s >= 0 else None
 
 
-def _is_blank(value: object) -> bool:
-    return value is None or (isinstance(value, str) and value.strip().lower() in _BLANKS)
-
-
-def _block_id(value: object) -> int:
-    number = unpacked(value)
-    if type(number) not in (int, float) or number % 1:
-        raise ValueError(f"{quoted(value)} in hash_ids is not a whole number")
-    return int(number)
-
-
-def _messages(value: Any) -> list[dict[str, Any]] | None:
-    if _is_blank(value):
+def _label(value: object) -> str | None:
+    if value is None or isinstance(value, list):
         return None
-    messages = unpacked(value)
-    if not isinstance(messages, list) or not all(
-        isinstance(message, dict) and isinstance(message.get("role"), str) for message in messages
-    ):
-        raise ValueError("messages is not a list of objects that each have a role")
-    return messages or None
-
-
-def _estimated_tokens(messages: list[dict[str, Any]] | None) -> int:
-    if not messages:
-        return ASSUMED_PROMPT_TOKENS
-    text_bytes = 0
-    for message in messages:
-        content = message.get("content")
-        for part in content if isinstance(content, list) else [content]:
-            text = part.get("text") if isinstance(part, dict) else part
-            text_bytes += len(text.encode()) if isinstance(text, str) else 0
-    return ceil(text_bytes / _BYTES_PER_TOKEN)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return sys.intern(str(value).strip()[:_MAX_LABEL_CHARS])

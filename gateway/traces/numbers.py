@@ -5,12 +5,13 @@ import unicodedata
 from contextlib import suppress
 from decimal import Decimal
 
-from gateway.traces.rows import UndecidedError, quoted
+from gateway.traces.findings import UndecidedError, quoted
 
 MAX_TOKENS = 10_000_000
 
 _MARKS = {"point": ".", "comma": ","}
 _OTHER = {".": ",", ",": "."}
+_PLAIN = re.compile(r"[0-9]{1,30}(\.[0-9]{1,30})?")
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _SPELLING = {
     mark: re.compile(
@@ -35,8 +36,9 @@ class Numbers:
 
     def learn(self, *values: object) -> None:
         for value in values:
-            with suppress(ValueError):
-                self.decimal(value)
+            if not self._mark and type(value) is str and not value.isdecimal():
+                with suppress(ValueError):
+                    self.decimal(value)
 
     def tokens(self, value: object, what: str) -> int:
         number: int | Decimal | None
@@ -55,10 +57,13 @@ class Numbers:
 
     def decimal(self, value: object, *, whole: bool = False) -> Decimal | None:
         """None if the value is no number at all."""
-        if type(value) in (int, float):
-            return Decimal(repr(value))
+        if type(value) in (int, float, Decimal):
+            number = Decimal(str(value))
+            return number if number.is_finite() else None
         if not isinstance(value, str) or len(value) > 100:
             return None
+        if _PLAIN.fullmatch(value) and (self._mark == "." or "." not in value):
+            return Decimal(value)
         text = unicodedata.normalize("NFKC", value).strip().replace("−", "-")
         if self._mark and _is_spelled(text, self._mark):
             return Decimal(text.translate(_GROUPING[self._mark]))

@@ -1,113 +1,124 @@
-"""Read a trace file in one pass, with time and memory linear in its rows."""
+"""Read a trace in two passes: a survey of the whole file, then the rows that are wanted."""
 
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 
 from gateway.errors import UserError
-from gateway.files.reading import read_lines
-from gateway.traces.convert import Converter, Entry
-from gateway.traces.detect import open_rows
-from gateway.traces.formats import time_unit_named
-from gateway.traces.numbers import Numbers
+from gateway.files.reading import rereadable
+from gateway.traces.convert import Converter
+from gateway.traces.digests import Digests, digests_in, share_by_digests, unnamed_turns
+from gateway.traces.findings import Findings
+from gateway.traces.layout import Row
 from gateway.traces.request import Request
-from gateway.traces.rows import Findings, Row, UndecidedError, quoted
-from gateway.traces.table import Table
-from gateway.traces.times import Times
+from gateway.traces.selection import Window, select
+from gateway.traces.sessions import Turn, link_sessions
+from gateway.traces.sources.detect import Source
+from gateway.traces.survey import Survey
 from gateway.traces.trace import ReadOptions, Trace
 
-_LEGACY_NOTE = "the file is not UTF-8: read as Windows-1252 (see --encoding)"
+
+@dataclass(frozen=True)
+class Reading:
+    """A file that has been surveyed."""
+
+    survey: Survey
+    converter: Converter
+    findings: Findings
+    rows: Iterator[Row]
+
+    def no_requests(self) -> UserError:
+        notes = self.findings.notes()
+        return UserError("; ".join([f"{self.findings.path}: no usable requests", *notes]))
+
+
+@contextmanager
+def surveyed(path: Path, options: ReadOptions) -> Iterator[Reading]:
+    if path.is_dir():
+        raise UserError(f"{path} is a folder; join its files into one, as cat does")
+    findings = Findings(path)
+    with rereadable(path) as file:
+        source = Source(file, options, findings)
+        survey = Survey(source, options, findings)
+        # The survey has noted the lines that are no rows, and a live log may have grown since.
+        rows: Iterator[Row] = islice(source.rows(Findings(path)), survey.rows)
+        if "message_id" in survey.columns:
+            rows = _last_of_each_answer(rows, findings)
+        yield Reading(survey, Converter(survey, options, findings), findings, rows)
 
 
 def read_trace(
     path: Path,
     options: ReadOptions | None = None,
     *,
-    window_s: tuple[float, float | None] | None = None,
+    window_s: Window | None = None,
     limit: int | None = None,
 ) -> Trace:
     """The first `limit` requests of those in `window_s`, in seconds from the file's first."""
+    requests: list[Request] = []
+    turns: dict[int, Turn] = {}
+    digests: dict[int, Digests] = {}
     options = options or ReadOptions()
-    findings = Findings(path)
-    lines = read_lines(
-        path, encoding=options.encoding, on_legacy_bytes=lambda: findings.assume(_LEGACY_NOTE)
-    )
-    source, rows = open_rows(lines, options.columns, findings)
-    if (first := next(rows, None)) is None:
-        raise _no_requests(findings)
-
-    layout = source.layout
-    format = layout.format(first, otherwise=source.kind)
-    unit = options.time_unit or source.time_unit
-    if "time" in layout.positions:
-        unit = unit or time_unit_named(layout.name_of("time"))
-    if format.name == source.kind and not options.columns:
-        chosen = (f"{field}={quoted(layout.name_of(field))}" for field in layout.positions)
-        findings.assume(f"columns taken by name: {', '.join(chosen)} (see --column)")
-    point_is_usual = not isinstance(source, Table) or source.delimiter == ","
-    numbers = Numbers(options.decimal_mark, point_is_usual=point_is_usual)
-    times = Times(format, unit, options.date_order, numbers, findings)
-    converter = Converter(layout, format, numbers, times, findings)
-
-    entries: list[Entry] = []
-    undecided: list[Row] = []
-
-    def convert(rows: Iterable[Row], *, may_wait: bool) -> None:
-        for row in rows:
+    with surveyed(path, options) as reading:
+        survey, converter, findings = reading.survey, reading.converter, reading.findings
+        chosen = select(reading.rows, converter.is_usable, survey, findings, window_s, limit)
+        for row, time_ns in chosen:
             try:
-                if entry := converter.entry(row):
-                    entries.append(entry)
+                if turn := converter.turn(row):
+                    turns[len(requests)] = turn
+                if prompt := digests_in(row):
+                    digests[len(requests)] = prompt
+                requests.append(converter.request(row, time_ns))
             except ValueError as error:
-                if not (may_wait and isinstance(error, UndecidedError)):
-                    raise findings.error(row.line, error) from None
-                numbers.learn(row.time, row.prompt, row.output)
-                undecided.append(row)
-
-    convert(chain([first], rows), may_wait=True)
-    numbers.settle()
-    times.settle()
-    convert(undecided, may_wait=False)
-    if not entries:
-        raise _no_requests(findings)
-    if window_s:
-        entries = _in_window(entries, window_s, path)
-    if limit:
-        if limit > len(entries):
-            findings.assume(f"--requests is {limit:,}, but there are only {len(entries):,}")
-        entries = sorted(entries)[:limit]
-    requests = _requests(entries, format.prefix_block_tokens)
-    return Trace(format.name, requests, findings.notes(), findings.skipped_rows)
-
-
-def _in_window(
-    entries: list[Entry], window_s: tuple[float, float | None], path: Path
-) -> list[Entry]:
-    first_ns = min(entries).time_ns
-    duration_s = (max(entries).time_ns - first_ns) / 10**9
-    if not duration_s:
-        raise UserError(
-            f"{path} has no spread of arrival times for --time-window; use --requests and --rate"
-        )
-    start_s, end_s = window_s[0], window_s[1] or float("inf")
-    kept = [entry for entry in entries if start_s <= (entry.time_ns - first_ns) / 10**9 < end_s]
-    if not kept:
+                raise findings.error(row.line, error) from None
+    if not requests and window_s:
+        duration_s = (survey.clock.last_ns - survey.clock.first_ns) / 10**9
         raise UserError(f"--time-window holds no request: {path} runs from 0 to {duration_s:g} s")
-    return kept
+    if not requests:
+        raise reading.no_requests()
+
+    share_by_digests(requests, digests)
+    if "session" not in options.columns:
+        turns |= unnamed_turns(requests, digests, turns, findings)
+    link_sessions(requests, turns, survey.has_common_clock, findings)
+    requests.sort(key=attrgetter("arrival_s"))
+    if start_s := requests[0].arrival_s:
+        for at, request in enumerate(requests):
+            requests[at] = replace(request, arrival_s=round(request.arrival_s - start_s, 9))
+    has_common_clock = survey.has_common_clock or not turns
+    notes = [*_gaps(requests, survey, has_common_clock), *findings.notes()]
+    return Trace(survey.format.name, requests, notes, findings.skipped_rows, has_common_clock)
 
 
-def _requests(entries: list[Entry], block_tokens: int) -> list[Request]:
-    """Empties `entries` as it goes, so that both lists are never whole at once."""
-    entries.sort(reverse=True)
-    start_ns = entries[-1].time_ns
-    requests = []
-    while entries:
-        time_ns, _, prompt, output, ids, messages, model = entries.pop()
-        arrival_s = (time_ns - start_ns) / 10**9
-        requests.append(
-            Request(arrival_s, prompt, output, ids, block_tokens if ids else 0, messages, model)
+def _gaps(requests: list[Request], survey: Survey, has_common_clock: bool) -> Iterator[str]:
+    """What a replay needs and the file does not have."""
+    if not has_common_clock:
+        yield "sessions have no common clock: all start at 0 (see --rate)"
+    elif not survey.clock.is_timed:
+        yield "no column of times: all arrive at 0 (see --rate, --column time=NAME)"
+    if any(each.observed and each.observed.cached_tokens for each in requests) and not any(
+        each.prefix_ids or each.messages for each in requests
+    ):
+        yield (
+            "some tokens were cached, but the file does not say which prompts shared them: "
+            "a replay shares none (see --column session=NAME)"
         )
-    return requests
 
 
-def _no_requests(findings: Findings) -> UserError:
-    return UserError("; ".join([f"{findings.path}: no usable requests", *findings.notes()]))
+def _last_of_each_answer(rows: Iterator[Row], findings: Findings) -> Iterator[Row]:
+    """Claude Code logs an answer once for each of its parts, with the usage so far."""
+    held: Row | None = None
+    for row in rows:
+        if not row.layout.name_of("message_id").endswith("message.id"):
+            yield row
+            continue
+        if held and held.values.get("message_id") == row.values.get("message_id"):
+            findings.skip("repeating an answer", held.line)
+        elif held:
+            yield held
+        held = row
+    if held:
+        yield held

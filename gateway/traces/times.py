@@ -6,14 +6,12 @@ shares it. The machine's own zone is never used.
 
 import re
 from datetime import UTC, datetime, timedelta
-from decimal import Decimal
 from functools import lru_cache
 
 from dateutil import parser
 
-from gateway.traces.formats import AZURE, MOONCAKE_OR_BAILIAN, Format
+from gateway.traces.findings import Findings, UndecidedError, quoted
 from gateway.traces.numbers import Numbers
-from gateway.traces.rows import Findings, UndecidedError, quoted
 
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1, "day": 86_400 * 10**9}
 
@@ -31,26 +29,23 @@ _ZONE_HOURS = (  # Those that daylight saving makes a file mix.
     | {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
     | {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 )
+_NUMBER = "a number"
 _ZONED, _UNZONED = "a date with a time zone", "a date without a time zone"
 
 
 class Times:
-    def __init__(
-        self,
-        format: Format,
-        unit: str | None,
-        date_order: str | None,
-        numbers: Numbers,
-        findings: Findings,
-    ) -> None:
-        self._format = format
-        self._unit = unit
+    def __init__(self, date_order: str | None, numbers: Numbers, findings: Findings) -> None:
+        self.unit = "s"  # Of numbers. The survey sets it once it has seen them all.
         self._date_order = date_order
         self._numbers = numbers
         self._findings = findings
         self._kind: str | None = None
         self._days: set[object] = set()  # At most two: enough to know that there are several.
         self._hour_start = lru_cache(maxsize=4096)(self._parse_hour)
+
+    @property
+    def are_numbers(self) -> bool:
+        return self._kind == _NUMBER
 
     def settle(self) -> None:
         """Every row has been seen. Within a single day, either order gives the same times."""
@@ -63,8 +58,7 @@ class Times:
         elif (number := self._numbers.decimal(value)) is not None:
             if number.adjusted() > 20:
                 raise ValueError(f"the time {quoted(value)} is out of range")
-            self._unit = self._unit or self._unit_of(number)
-            kind, time_ns = "a number", round(number * NS_PER_UNIT[self._unit])
+            kind, time_ns = _NUMBER, round(number * NS_PER_UNIT[self.unit])
         elif isinstance(value, str) and re.search(r"(?<!\d)(19|20)\d\d", value[:100]):
             kind, time_ns = self._date(value.strip())
         else:
@@ -73,22 +67,6 @@ class Times:
         if kind != self._kind:
             raise ValueError(f"the time {quoted(value)} is {kind}, but another is {self._kind}")
         return time_ns
-
-    def _unit_of(self, first: Decimal) -> str:
-        for unit in ("ns", "us", "ms"):  # Unix time shows its unit by its size.
-            if first * NS_PER_UNIT[unit] >= 10**17:
-                return unit
-        if self._format.time_unit or first >= 10**9:
-            return self._format.time_unit or "s"
-        if self._format is MOONCAKE_OR_BAILIAN:
-            raise ValueError(
-                "with no hash_ids or chat_id, this may be Mooncake or Bailian; "
-                "give --time-unit ms for the first or --time-unit s for the second"
-            )
-        if self._format is AZURE and 40_000 < first < 60_000:
-            raise ValueError(f"{first} looks like a spreadsheet's date; give --time-unit day or s")
-        self._findings.assume("times have no unit: read as seconds (see --time-unit)")
-        return "s"
 
     def _date(self, text: str) -> tuple[str, int]:
         try:

@@ -15,6 +15,7 @@ class ReadOptions:
     date_order: str | None = None
     decimal_mark: str | None = None
     encoding: str | None = None
+    block_tokens: int | None = None
 
 
 @dataclass(frozen=True)

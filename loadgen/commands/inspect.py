@@ -7,19 +7,34 @@ from typing import Any
 
 from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
 from gateway.traces import read_trace
-from gateway.traces.options import add_read_arguments, read_options
+from gateway.traces.options import add_read_arguments, read_options, time_window
+from loadgen.flags import between
 from loadgen.workload.summary import PEAK_WINDOW_S, summarize
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="a trace; its format is detected")
+    file = parser.add_mutually_exclusive_group(required=True)
+    file.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="a trace; its format is detected"
+    )
+    file.add_argument(
+        "--trace", type=Path, metavar="FILE", help="the same, as other commands say it"
+    )
+    parser.add_argument(
+        "--time-window", type=time_window, metavar="START:END", help="only this part, in seconds"
+    )
+    parser.add_argument(
+        "--requests", type=between(int, 1, 10**12), metavar="N", help="only the first N"
+    )
     add_json_argument(parser)
     add_read_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    check_writable(args.json, args.file)
-    summary = summarize(read_trace(args.file, read_options(args)))
+    path = args.file or args.trace
+    check_writable(args.json, path)
+    trace = read_trace(path, read_options(args), window_s=args.time_window, limit=args.requests)
+    summary = summarize(trace)
     for note in summary["notes"]:
         print(f"note: {note}", file=sys.stderr)
     if args.json:
@@ -33,7 +48,12 @@ def _facts(summary: dict[str, Any]) -> str:
     facts = {"Format": summary["format"], "Requests": f"{summary['requests']:,}"}
     if summary["skipped_rows"]:
         facts["Skipped rows"] = f"{summary['skipped_rows']:,}"
-    if summary["rate_per_s"]:
+    for key in ("sessions", "tenants"):
+        if summary[key]:
+            facts[key.capitalize()] = f"{summary[key]:,}"
+    if not summary["has_common_clock"]:
+        facts["Duration"] = f"{summary['duration_s']:,.3f} s for the longest session"
+    elif summary["rate_per_s"]:
         facts["Duration"] = f"{summary['duration_s']:,.3f} s"
         facts["Rate"] = f"{summary['rate_per_s']:,.4g} a second"
     else:

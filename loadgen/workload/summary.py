@@ -8,7 +8,6 @@ import numpy as np
 
 from gateway.traces.trace import Trace
 from loadgen.request import Request
-from loadgen.workload.arrivals import mean_rate_per_s
 
 SUMMARY_VERSION = 1
 PEAK_WINDOW_S = 60
@@ -25,8 +24,11 @@ def summarize(trace: Trace) -> dict[str, Any]:
         "requests": len(requests),
         "skipped_rows": trace.skipped_rows,
         "duration_s": requests[-1].arrival_s,
-        "rate_per_s": mean_rate_per_s(requests),
-        "peak_rate_per_s": _peak_rate_per_s(requests),
+        "rate_per_s": _rate_per_s(requests) if trace.has_common_clock else None,
+        "peak_rate_per_s": _peak_rate_per_s(requests) if trace.has_common_clock else None,
+        "has_common_clock": trace.has_common_clock,
+        "sessions": len({request.session for request in requests} - {None}),
+        "tenants": len({request.tenant for request in requests} - {None}),
         "prompt_tokens": int(prompts.sum()),
         "output_tokens": int(outputs.sum()),
         "lengths": {
@@ -51,6 +53,11 @@ def _spread(lengths: np.ndarray[Any, Any]) -> dict[str, float]:
         "p99": p99,
         "max": int(lengths.max()),
     }
+
+
+def _rate_per_s(requests: Sequence[Request]) -> float | None:
+    """Of requests, where a replay's --rate counts sessions."""
+    return (len(requests) - 1) / requests[-1].arrival_s if requests[-1].arrival_s else None
 
 
 def _peak_rate_per_s(requests: Sequence[Request]) -> float | None:

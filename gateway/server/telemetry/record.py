@@ -12,7 +12,7 @@ from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import NO_PREFIX, Prefix
 from gateway.server.outcomes import Outcome
 
-LOG_VERSION = 1
+LOG_VERSION = 2
 _HASH_BYTES = 6  # Eight characters.
 
 

@@ -35,7 +35,7 @@ def test_score_as_json_keeps_standard_output_clean(log, capsys):
     result = json.loads(printed.out)
     assert (result["rows"], result["scored"], result["skipped"]) == (200, 100, 1)
     assert result["tau"] > 0.7
-    assert "1 not a JSON object (first at line 201)" in printed.err
+    assert "1 row without a whole JSON object (line 201)" in printed.err
 
 
 def test_score_prints_what_it_writes(log, tmp_path, capsys):
@@ -73,7 +73,7 @@ def test_warming_adds_to_the_named_model_or_else_to_all(log, tmp_path):
 def test_a_bad_row_leaves_the_state_as_it_was(log, tmp_path):
     sortedf_predictor("warm", log, "--state", tmp_path / "state")
     before = (tmp_path / "state").read_bytes()
-    log.write_text(log.read_text() + '{"output_tokens": 5}\n')
+    log.write_text(log.read_text() + '{"prompt": "x", "output_tokens": -5}\n')
     assert sortedf_predictor("warm", log, "--state", tmp_path / "state") == 2
     assert (tmp_path / "state").read_bytes() == before
 

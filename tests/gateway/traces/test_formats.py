@@ -94,8 +94,8 @@ def test_the_request_log_gives_its_completed_requests_by_arrival(read, prefix):
 
 
 def test_a_newer_request_log_is_refused(read):
-    with pytest.raises(UserError, match="line 2: request log version '2'"):
-        read(LOG.read_text().replace('"version":1', '"version":2'))
+    with pytest.raises(UserError, match="line 2: request log version '3'"):
+        read(LOG.read_text().replace('"version":1', '"version":3'))
 
 
 def test_messages_are_kept_and_a_missing_prompt_length_is_estimated_aloud(read):

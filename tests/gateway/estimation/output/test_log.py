@@ -30,7 +30,7 @@ def log_of(tmp_path, *rows):
         ({"max_tokens": 30, "finish_reason": "stop"}, (4, 30, False)),
         ({"n": 3}, (4, 10, False)),
         ({"prompt": ["a", "b"], "prompt_tokens": 8}, (4, 15, False)),
-        ({"prompt": "half an emoji \ud83d"}, (3, 30, False)),
+        ({"prompt": "half an emoji \ud83d"}, (4, 30, False)),
     ],
 )
 def test_lengths_and_truncation_are_read(tmp_path, fields, expected):
@@ -53,21 +53,19 @@ def test_the_request_log_gives_its_completed_rows_and_the_rest_are_counted(tmp_p
     (answer,) = log
     assert (answer.prompt_tokens, answer.output_tokens) == (70, 5)
     assert answer.prompt.traits == ("/v1/messages",)
-    assert log.describe_skipped() == (
-        "1 not a JSON object (first at line 1); 2 not completed (first at line 3); "
-        "1 without output tokens (first at line 6); "
-        "1 broken at the end of the file (first at line 7)"
-    )
+    assert log.skipped == 5
 
 
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ('{"prompt": ', "not one whole JSON object"),
-        ('{"a":' * 100_000, "not one whole JSON object"),
-        ({"output_tokens": 3}, "needs `messages`"),
-        (ROW | {"messages": "hello"}, "`messages` must be a list"),
-        *((ROW | {"output_tokens": bad}, "`output_tokens`") for bad in (-1, 2.5, True, "x", 1e99)),
+        ('{"prompt": ', "not valid JSON"),
+        ('{"a":' * 100_000, "not valid JSON"),
+        (ROW | {"messages": "hello"}, "messages is not a list"),
+        *(
+            (ROW | {"output_tokens": bad}, "the output length")
+            for bad in (-1, 2.5, True, "x", 1e99)
+        ),
     ],
     ids=lambda value: str(value)[-30:],
 )
@@ -76,7 +74,20 @@ def test_a_bad_row_is_refused_by_its_line(tmp_path, row, cause):
         list(log_of(tmp_path, ROW, row, ROW))
 
 
-@pytest.mark.parametrize("content", ["", "prompt,output_tokens\nhi,3", json.dumps([ROW])])
-def test_a_file_with_no_usable_rows_is_refused(tmp_path, content):
-    with pytest.raises(UserError, match="no usable rows"):
-        list(log_of(tmp_path, content))
+def test_a_file_with_no_usable_rows_is_refused(tmp_path):
+    with pytest.raises(UserError, match=r"no usable requests; .*1 row with 0 output tokens"):
+        list(log_of(tmp_path, ROW | {"output_tokens": 0}))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "prompt,output_tokens\nTell me a story.,30",
+        json.dumps([ROW], indent=1),
+        "timestamp,input_length,output_length\n5,4,30",  # Its times have no known unit.
+        json.dumps({"request": ROW | {"output_tokens": None}, "usage": {"output_tokens": 30}}),
+    ],
+)
+def test_any_trace_serves(tmp_path, content):
+    (answer,) = log_of(tmp_path, content)
+    assert (answer.prompt_tokens, answer.output_tokens) == (4, 30)

@@ -1,23 +1,13 @@
-"""A row as the file spells it, and the count of rows that were not taken as they stood."""
+"""The notes on a file, and helpers for values as files spell them."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import orjson
 
 from gateway.errors import UserError
 
-
-class Row(NamedTuple):
-    """A field that the file lacks is None."""
-
-    line: int
-    time: Any = None
-    prompt: Any = None
-    output: Any = None
-    model: Any = None
-    prefix_ids: Any = None
-    messages: Any = None
+_BLANKS = frozenset({"", "-", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "{}", "[]", "\\n"})
 
 
 class UndecidedError(ValueError):
@@ -29,6 +19,7 @@ class Findings:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.place = "line"  # What the numbers of rows count.
         self.skipped_rows = 0
         self._assumptions: dict[str, None] = {}
         self._counts: dict[tuple[str, str], tuple[int, int]] = {}
@@ -45,16 +36,22 @@ class Findings:
         self.count("skipped", reason, line, rows)
 
     def error(self, line: int, cause: object) -> UserError:
-        return UserError(f"{self.path}, line {line}: {cause}")
+        return UserError(f"{self.path}, {self.place} {line}: {cause}")
 
     def notes(self) -> list[str]:
         counted = [
-            f"{verb} 1 row {reason} (line {line})"
+            f"{verb} 1 row {reason} ({self.place} {line})"
             if rows == 1
-            else f"{verb} {rows:,} rows {reason} (the first is line {line})"
+            else f"{verb} {rows:,} rows {reason} (the first is {self.place} {line})"
             for (verb, reason), (rows, line) in self._counts.items()
         ]
         return [*self._assumptions, *counted]
+
+
+def is_blank(value: object) -> bool:
+    if type(value) is str:
+        return len(value) < 40 and value.strip().lower() in _BLANKS
+    return value is None or value != value or value == []
 
 
 def is_decoration(line: str) -> bool:
@@ -71,7 +68,7 @@ def unpacked(value: Any) -> Any:
         return value
 
 
-def quoted(value: object) -> str:
+def quoted(value: object, most_chars: int = 40) -> str:
     """A user's value for a message: short, and with control characters escaped."""
     text = str(value)
-    return repr(text if len(text) <= 40 else text[:40] + "...")
+    return repr(text if len(text) <= most_chars else text[:most_chars] + "...")

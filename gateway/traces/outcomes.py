@@ -1,0 +1,68 @@
+"""Tell the rows of a log that no engine answered in full."""
+
+from typing import Any
+
+from gateway.traces.fields import plain
+from gateway.traces.findings import quoted, unpacked
+from gateway.traces.layout import Row
+
+_LOG_VERSIONS = (1, 2)
+_FIELDS = frozenset({"outcome", "status", "error", "finish_reason", "operation", "cache_hit"})
+_GOOD = ("complete", "succe", "ok", "done", "finished")
+_BAD = ("fail", "err", "statuscodeerror", "abort", "cancel", "expired", "time", "reject", "false")
+_CUT = ("length", "max_tokens", "max_output_tokens")
+_MODEL_CALLS = ("chat", "text_completion", "completion", "generate_content", "responses")
+_SPAN_ERROR = "2"
+
+
+def failure(row: Row) -> str | None:
+    """Why the row is left out, if it says so itself."""
+    values = row.values
+    if _FIELDS.isdisjoint(values):
+        return None
+    if row.layout.is_gateway_log and unpacked(values.get("version")) not in _LOG_VERSIONS:
+        raise ValueError(
+            f"request log version {quoted(values.get('version'))}, but this release reads up to "
+            f"{_LOG_VERSIONS[-1]}; upgrade it"
+        )
+    status, error = _word(values.get("status")), _word(values.get("error"))
+    if (
+        not _word(values.get("outcome", "ok")).startswith(_GOOD)
+        or status.startswith(_BAD)
+        or (status.isdecimal() and int(status) >= 400)
+        or (status == _SPAN_ERROR and row.layout.name_of("status").endswith("status.code"))
+        or error not in ("", "0", "200", "false", "no")
+        or _finish_reason(row).startswith(_BAD)
+    ):
+        return "whose request did not complete"
+    # A span for an agent repeats the sum of the calls that it made.
+    if _word(values.get("operation", "chat")) not in _MODEL_CALLS:
+        return "of spans that are no call to a model"
+    if _word(values.get("cache_hit")) == "true" and "calltype" in row.layout.plain_names:
+        return "that LiteLLM answered from its own cache"
+    return None
+
+
+def is_answered(row: Row) -> bool:
+    """A quick look, for passes that do not convert the row."""
+    if failure(row) or row.values.get("output") in (0, "0"):
+        return False
+    return not row.values.keys().isdisjoint(("output", "answer", "max_tokens"))
+
+
+def was_cut(row: Row) -> bool | None:
+    """Whether the answer ended at its limit. None if the row does not say."""
+    reason = _finish_reason(row)
+    return reason in _CUT if reason else None
+
+
+def _finish_reason(row: Row) -> str:
+    reason = row.values.get("finish_reason")
+    return _word(reason[0] if isinstance(reason, list) else reason)
+
+
+def _word(value: Any) -> str:
+    if value is None:
+        return ""
+    word = str(value)[:40].strip().lower().removesuffix(".0")
+    return plain(word) if word.startswith("status") else word

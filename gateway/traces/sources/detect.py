@@ -1,0 +1,122 @@
+"""Tell a table from JSON and Parquet, and give its rows as often as they are asked for."""
+
+import io
+import re
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from itertools import islice
+
+from gateway.errors import UserError
+from gateway.files.reading import read_pieces, split_lines
+from gateway.traces.findings import Findings, is_decoration
+from gateway.traces.flatten import flatten, reach
+from gateway.traces.layout import Layout, Row
+from gateway.traces.sources import parquet
+from gateway.traces.sources.documents import Documents
+from gateway.traces.sources.jsontext import Records, free_records, line_records, record_in
+from gateway.traces.sources.table import Table
+from gateway.traces.trace import ReadOptions
+
+MAX_LINES_ABOVE = 2000
+_HEAD_CHARS = 1_000_000  # Keeps the refusal of a file with no header quick.
+_ARRAY_START = re.compile(r"\s*\[\s*($|\]\s*$|\{)")
+_OBJECT_START = re.compile(r'\s*\{\s*($|")')
+_JSON_KEY = re.compile(r'\{\s*"[^"]*"\s*:')
+_LEGACY_NOTE = "the file is not UTF-8: read as Windows-1252 (see --encoding)"
+
+
+class Source:
+    def __init__(self, file: io.BufferedReader, options: ReadOptions, findings: Findings) -> None:
+        self._file = file
+        self._options = options
+        self._findings = findings
+        self._layout_of = lru_cache(maxsize=512)(partial(Layout, mapping=options.columns))
+        self._paths = [
+            term.strip()
+            for name in options.columns.values()
+            for term in name.split("+")
+            if "." in term
+        ]
+        self.table: Table | None = None
+        self.kind = "parquet" if file.peek(4)[:4] == parquet.SIGNATURE else self._kind_of_text()
+        findings.place = {"parquet": "row", "json": "record"}.get(self.kind, "line")
+
+    def rows(self, findings: Findings) -> Iterator[Row]:
+        findings.place = self._findings.place
+        if self.kind == "parquet":
+            return self._flat(parquet.parquet_records(self._file, findings), findings)
+        if self.kind == "json":
+            return self._flat(free_records(self._pieces(), findings), findings)
+        lines = split_lines(findings.path, self._pieces())
+        if not self.table:
+            return self._flat(line_records(lines, findings), findings)
+        if self.table.is_nested:
+            return self._flat(self.table.records(lines, findings), findings)
+        return self.table.rows(lines, findings)
+
+    def _pieces(self) -> Iterator[str]:
+        note = partial(self._findings.assume, _LEGACY_NOTE)
+        return read_pieces(self._findings.path, self._options.encoding, note, self._file)
+
+    def _flat(self, records: Records, findings: Findings) -> Iterator[Row]:
+        documents = Documents(findings)
+        for line, whole in records:
+            try:
+                for origin, record in documents.parts(whole):
+                    flat = flatten(record)
+                    for path in self._paths:
+                        if path not in flat and (value := reach(record, path)) is not None:
+                            flat[path] = value
+                    layout = self._layout_of(tuple(flat), origin=origin)
+                    yield layout.row(line, list(flat.values()), record)
+            except ValueError as error:
+                raise findings.error(line, error) from None
+
+    def _kind_of_text(self) -> str:
+        """Looks below any title or log noise for the first header or JSON."""
+        head = ""
+        for piece in self._pieces():
+            head += piece
+            if len(head) > _HEAD_CHARS:
+                break
+        lines = head.split("\n", MAX_LINES_ABOVE)[:MAX_LINES_ABOVE]
+        tables: list[Table] = []
+        for line, text in enumerate(lines, 1):
+            if is_decoration(text) and not text.startswith("# "):
+                continue
+            is_first = all(table.is_comment for table in tables)
+            if is_first and (_ARRAY_START.match(text) or _opens_object(text, lines[line:])):
+                return "json"
+            if "{" in text and any(table.is_nested for table in tables):
+                break
+            if text.lstrip().startswith("{") or _JSON_KEY.search(text):
+                return "jsonl"
+            tables.append(Table(text, line, self._options.columns))
+            if tables[-1].is_header:
+                return self._take(tables[-1], tables)
+        candidates = [table for table in tables if not table.is_comment]
+        if not candidates:
+            raise UserError(f"{self._findings.path}: no data in it")
+        likeliest = max(candidates, key=lambda table: table.likeness)
+        if likeliest.is_nested:  # Its lengths may be in cells of JSON.
+            return self._take(likeliest, tables)
+        raise self._findings.error(likeliest.line, likeliest.layout.problem() or "not a header")
+
+    def _take(self, header: Table, tables: list[Table]) -> str:
+        above = [each.line for each in tables if each.line < header.line and not each.is_comment]
+        if above:
+            self._findings.skip("above the data", above[0], len(above))
+        self.table = header
+        return "csv"
+
+
+def _opens_object(text: str, later: list[str]) -> bool:
+    """An object that goes on past its line or past the head, not a broken line of JSON Lines."""
+    if not _OBJECT_START.match(text):
+        return False
+    try:
+        record_in(text)
+    except ValueError:
+        following = next(islice(filter(str.strip, later), 1), "")
+        return not following.startswith("{") or text.rstrip().endswith("[")
+    return False
