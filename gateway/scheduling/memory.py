@@ -4,7 +4,7 @@
 
 The stated size, with no fixed part, is the first guess. A guess stands until two reports in a row
 refute it the same way: the cache is emptier than it allows, or fuller while requests queue. Reports
-may be stale, frozen or absent, and may show traffic that went around the gateway.
+may be late, frozen or absent, and may show traffic that went around the gateway.
 """
 
 import math
@@ -17,7 +17,8 @@ import numpy as np
 from gateway.scheduling.capacity import Capacity
 
 _TOLERANCE = 0.05  # How far a ledger and a gauge may differ, with neither wrong.
-_KEPT_READINGS = 32
+_KEPT_REPORTS = 16
+_KEPT = 1 - 1 / _KEPT_REPORTS
 _MOST_AROUND = 0.5  # Of the cache. Traffic around the gateway must not starve what goes through.
 
 
@@ -37,6 +38,13 @@ class Sent(NamedTuple):
     sequences: int
     tokens: float  # Its prompt and its output so far, without what it shares.
     begun: bool  # Whether its prompt has been computed.
+    number: int = -1  # The same from one report to the next.
+
+
+class _Moment(NamedTuple):
+    sent: Sequence[Sent]
+    shared_tokens: float
+    sequences: int
 
 
 class _Reading(NamedTuple):
@@ -53,12 +61,13 @@ class Memory:
         self.sequence_tokens = 0.0
         self.learned_tokens = capacity.kv_tokens  # Without the fixed parts of recent requests.
         self.slots: int | None = None  # Kept from one overload to the next, until disproved.
-        self._readings: deque[_Reading] = deque(maxlen=_KEPT_READINGS)
+        self._readings: deque[_Reading] = deque(maxlen=_KEPT_REPORTS)
+        self._past: deque[_Moment] = deque(maxlen=_KEPT_REPORTS)  # The newest first.
+        self._mismatch = np.zeros(_KEPT_REPORTS)  # By lag: between their counts and the reports'.
         self._last = Report(0, 0)
         self._doubt = 0  # The last report's: 1 if the cache seemed larger, -1 if smaller.
         self._around = self._excess = 0.0
-        self._was_stuck = False
-        self._deferred = 0
+        self._refuted = self._was_stuck = False
 
     def room(self, sequences: float, share: float = 1.0) -> float:
         """The tokens that so many sequences may hold.
@@ -70,34 +79,46 @@ class Memory:
         return min(room, self.capacity.kv_tokens * share) if self.capacity.capped else room
 
     @property
+    def cache_tokens(self) -> float:
+        """How many tokens of requests like the recent ones there is room for."""
+        return min(self.learned_tokens, self.room(0))
+
+    @property
     def max_sequences(self) -> int:
         """A few more than the slots, which keeps them full and lets the engine show more."""
         limit = math.ceil(self.slots * (1 + _TOLERANCE)) + 1 if self.slots else math.inf
-        return int(min(self.capacity.max_sequences, limit + self._deferred))
+        return int(min(self.capacity.max_sequences, limit + self._last.deferred))
 
     def observe(self, report: Report | None, sent: Sequence[Sent], shared_tokens: float) -> None:
         """`sent` is in order of admission. `shared_tokens` are held once for several of them."""
         if report is None or report.usage is None or self.capacity.hard:
-            self._around = self._excess = self._doubt = self._deferred = 0
+            self._around = self._excess = self._doubt = 0
             self.slots = None
             return
-        last, self._last, self._deferred = self._last, report, report.deferred
-        running = _running(sent, report.running)
-        reading = self._read(running, shared_tokens, report.usage)
-        ours = sum(each.sequences for each in sent)
-        strangers = max(0, report.running + report.waiting + report.deferred - ours)
+        last, self._last = self._last, report
+        self._past.appendleft(_Moment(sent, shared_tokens, sum(each.sequences for each in sent)))
+        if report == last:  # A frozen page says nothing new, and what it said grows old.
+            self._around *= _KEPT
+            return
+        inside = report.running + report.waiting + report.deferred
+        lag = self._lag(inside)
+        then = self._past[lag]
+        running, waiting = _split(then.sent, report.running)
+        reading = self._read(running, then.shared_tokens, report.usage)
         fixed = self.sequence_tokens * reading.sequences
         least = (reading.least_tokens + fixed) / self.size_tokens
         most = (reading.most_tokens + fixed) / self.size_tokens
 
+        strangers = max(0, inside - then.sequences)
         excess = min(max(0.0, report.usage - most), _MOST_AROUND) if strangers else 0.0
         self._around, self._excess = min(excess, self._excess), excess
-        self._count_slots(report, last, all(each.begun for each in running))
-        if report == last or not reading.sequences or not report.usage:
-            return  # A frozen page says nothing new.
+        self._count_slots(report, last, self._stuck(report, running, waiting, lag))
+        if not reading.sequences or not report.usage:
+            return
 
         doubt = 0
-        if report.usage < least - _TOLERANCE:
+        # A size that was learned gives way sooner, or it could stay just short of the truth.
+        if report.usage < least - _TOLERANCE * max(0, 1 - least * self._refuted):
             doubt = 1
         elif report.usage - excess > most + _TOLERANCE and report.waiting > strangers:
             doubt = -1
@@ -106,6 +127,13 @@ class Memory:
         if doubt and doubt == self._doubt:
             self._refit()
         self._doubt = doubt
+
+    def _lag(self, inside: int) -> int:
+        """How many reports ago the ledger was as this one says, by how counts have matched."""
+        counts = np.array([each.sequences for each in self._past])
+        self._mismatch *= _KEPT
+        self._mismatch += abs(np.pad(counts, (0, _KEPT_REPORTS - counts.size), "edge") - inside)
+        return int(self._mismatch[: counts.size].argmin())
 
     def _read(self, running: Sequence[Sent], shared_tokens: float, usage: float) -> _Reading:
         sequences = sum(each.sequences for each in running)
@@ -121,37 +149,46 @@ class Memory:
         length, cost = (least + most) / 2 / sequences, usage / sequences
         weights = 1 / (cost * (_TOLERANCE + 1 - least / most)) ** 2
         mean_length, mean_cost = (np.average(each, weights=weights) for each in (length, cost))
-        steepest = mean_cost / mean_length
+        steepest, spread = mean_cost / mean_length, length - mean_length
         # Lengths that hardly differ cannot tell the two parts apart, so the slope then stays.
         stiffness = (_TOLERANCE * mean_length) ** 2
-        spread = length - mean_length
-        rise = max(0, np.average(spread * (cost - mean_cost), weights=weights))
+        rise = np.average(spread * (cost - mean_cost), weights=weights)
         rise += stiffness * min(1 / self.size_tokens, steepest)
-        slope = min(rise / (np.average(spread**2, weights=weights) + stiffness), steepest)
-        self.sequence_tokens = float(mean_cost / slope - mean_length)
+        slope = rise / (np.average(spread**2, weights=weights) + stiffness)
+        slope = np.clip(slope, _TOLERANCE * steepest, steepest)
+        self.sequence_tokens = max(0.0, float(mean_cost / slope - mean_length))
         self.size_tokens = float((length[-1] + self.sequence_tokens) / cost[-1])
-        self.learned_tokens = round(length[-1] / cost[-1])
+        self.learned_tokens, self._refuted = max(1, round(length[-1] / cost[-1])), True
 
-    def _count_slots(self, report: Report, last: Report, all_begun: bool) -> None:
-        """An engine that queues at one number of sequences, with memory and time to spare."""
+    def _stuck(self, report: Report, running: list[Sent], waiting: list[Sent], lag: int) -> bool:
+        """Whether a request has waited since the report before, with memory and time to spare."""
+        if not (report.waiting and running and waiting and lag + 1 < len(self._past)):
+            return False
         assert report.usage is not None
-        roomy = report.usage * (report.running + 1) < report.running * (1 - _TOLERANCE)
-        stuck = bool(report.waiting) and roomy and all_begun and report.running > 1
-        if stuck and self._was_stuck and report.running == last.running:
-            self.slots = report.running
+        needed = (waiting[0].tokens + self.sequence_tokens) / self.size_tokens
+        return (
+            report.usage + max(needed, report.usage / report.running) < 1 - _TOLERANCE
+            and all(each.begun for each in running)
+            and any(each.number == waiting[0].number for each in self._past[lag + 1].sent)
+        )
+
+    def _count_slots(self, report: Report, last: Report, stuck: bool) -> None:
+        if stuck and self._was_stuck:
+            self.slots = max(report.running, last.running)
         elif self.slots and report.running > self.slots:
-            self.slots = None
+            self.slots = report.running if report.waiting else None
         self._was_stuck = stuck
 
 
-def _running(sent: Sequence[Sent], sequences: int) -> list[Sent]:
-    """Which requests the engine runs: those that have begun, and then the oldest."""
-    found = []
-    for each in sorted(sent, key=lambda each: not each.begun):
+def _split(sent: Sequence[Sent], sequences: int) -> tuple[list[Sent], list[Sent]]:
+    """Into the requests that run, which are those that have begun and then the oldest; and not."""
+    running: list[Sent] = []
+    ordered = sorted(sent, key=lambda each: not each.begun)
+    for each in ordered:
         if sequences <= 0:
             break
         if each.sequences > sequences:
             each = Sent(sequences, each.tokens * sequences / each.sequences, each.begun)
-        found.append(each)
+        running.append(each)
         sequences -= each.sequences
-    return found
+    return running, ordered[len(running) :]
