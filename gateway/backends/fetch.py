@@ -1,6 +1,7 @@
 """A small request to an engine, whose whole answer is wanted: a probe or a token count."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import orjson
@@ -13,6 +14,7 @@ _MAX_BYTES = 64 << 20
 class Reply(NamedTuple):
     status: int
     body: bytes
+    headers: Sequence[tuple[bytes, bytes]] = ()
 
     def json(self) -> Any:
         """None unless the request succeeded with valid JSON."""
@@ -28,11 +30,12 @@ class Reply(NamedTuple):
 class _Collector:
     def __init__(self) -> None:
         self.status = 0
+        self.headers: Headers = []
         self.body = bytearray()
         self.ended: asyncio.Future[str | None] = asyncio.get_running_loop().create_future()
 
     def on_head(self, status: int, headers: Headers) -> None:
-        self.status = status
+        self.status, self.headers = status, headers
 
     def on_data(self, data: bytes) -> None:
         self.body += data
@@ -62,7 +65,7 @@ async def fetch(
             finally:
                 connection.abort(collector)
             if error is None:
-                return Reply(collector.status, bytes(collector.body))
+                return Reply(collector.status, bytes(collector.body), collector.headers)
             if not reused or collector.status:
                 raise ConnectionError(error)
             fresh = True  # The engine had closed that idle connection.

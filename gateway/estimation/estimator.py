@@ -10,6 +10,7 @@ from gateway.estimation.output import Features, Predictor
 from gateway.estimation.output.prompt_features import prompt_features
 from gateway.estimation.prefix import MEDIA_TOKENS, Blocks
 from gateway.estimation.ratio import TokenRatio
+from gateway.estimation.tenants import TenantPredictors
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
 
@@ -37,8 +38,9 @@ class Estimate:
 
 
 class Estimator:
-    def __init__(self, predictor: Predictor) -> None:
+    def __init__(self, predictor: Predictor, tenants: TenantPredictors | None = None) -> None:
         self.predictor = predictor
+        self._tenants = tenants or TenantPredictors()
         self.ratio = TokenRatio()
         self.histories = Histories()
         self._default_limits_hold = True
@@ -53,6 +55,7 @@ class Estimator:
         hint_tokens: int | None,
         default_limit: int | None,
         ignore_max_tokens: bool,
+        tenant: str = "",
     ) -> Estimate:
         """`default_limit` is what the engines allow when a request has no `max_tokens`."""
         only_text = not (prompt.media or prompt.token_ids or prompt.previous_response_id)
@@ -72,7 +75,7 @@ class Estimator:
         else:
             stated = None if ignore_max_tokens else prompt.max_tokens
             features = prompt_features(prompt, prompt_tokens, stated, hint_tokens)
-            predict = partial(self.predictor.predict, features, limit)
+            predict = partial(self._predict, model, tenant, features, limit)
             forecast = predict()
         job = Job(
             model,
@@ -86,6 +89,7 @@ class Estimator:
             prefix=blocks.prefix(prompt, count.tokens),
             streamed=prompt.stream,
             route=prompt.route,
+            tenant=tenant,
         )
         known = count.tokens if count.counted else count.remembered_tokens
         return Estimate(job, count.whole, known, features, plain_text, assumed is not None, marks)
@@ -100,7 +104,14 @@ class Estimator:
                 self.ratio.learn(*estimate.plain_text, prompt_tokens)
         if output_tokens is None or estimate.features is None:
             return
-        limit = estimate.job.max_output
+        job, limit = estimate.job, estimate.job.max_output
         if estimate.assumed_limit and limit and output_tokens > limit:
             self._default_limits_hold = False  # A model's generation config can set another.
-        self.predictor.learn(estimate.features, output_tokens, truncated=cut and limit is not None)
+        cut = cut and limit is not None
+        self._tenants.learn(
+            job.model, job.tenant, self.predictor, estimate.features, output_tokens, cut
+        )
+
+    def _predict(self, model: str, tenant: str, features: Features, limit: int | None) -> Forecast:
+        """A tenant may get its own predictor while a job waits."""
+        return (self._tenants.find(model, tenant) or self.predictor).predict(features, limit)

@@ -45,6 +45,7 @@ class Sizer:
             hint_tokens=hint_tokens,
             default_limit=defaults.pop() if len(defaults) == 1 else None,
             ignore_max_tokens=incoming.settings.predictor.ignore_max_tokens,
+            tenant=incoming.record.tenant or "",
         )
 
     def learn(
