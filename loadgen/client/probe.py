@@ -7,7 +7,7 @@ term the batch uses. So the fit is the one with which the simulator best repeats
 import random
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -29,6 +29,9 @@ _MAX_CONTEXT_TOKENS, _MAX_BATCH, _MAX_LONG_BATCH = 4096, 64, 8
 _ASSUMED_TOKENS = 2048  # Of context and of KV cache, where the engine does not say.
 _MIN_TOKENS = 256
 _KV_SHARE = 0.75  # Leaves room for rounding to blocks: a preemption would spoil the timing.
+# Prompts this short hardly show attention, so it is tied to their tokens as in today's models.
+_PAIR_PER_PREFILL_TOKEN = 3e-5
+_TERMS = 4
 
 Batch = tuple[tuple[int, int], ...]  # The prompt and output tokens of each request.
 
@@ -79,7 +82,13 @@ def fit(timings: Sequence[tuple[Batch, float]]) -> tuple[StepTime, float]:
             if terms.min() >= 0:
                 candidates.append(terms)
     best = min(candidates, key=lambda terms: float(np.sum((rows @ terms - 1) ** 2)))
-    return StepTime(*map(float, best[:-2])), float(np.abs(rows @ best - 1).max())
+    return _step_time(best[:_TERMS].tolist()), float(np.abs(rows @ best - 1).max())
+
+
+def _step_time(terms: Sequence[float]) -> StepTime:
+    step_time = StepTime(*terms)
+    pair_ms = _PAIR_PER_PREFILL_TOKEN * step_time.ms_per_prefill_token
+    return replace(step_time, ms_per_prefill_pair=pair_ms)
 
 
 def _plan(context_tokens: int, kv_tokens: int) -> list[Batch]:
@@ -131,8 +140,8 @@ async def _time(
 def _term_uses(batch: Batch) -> list[float]:
     """The batch's seconds if one term were 1 and the others 0, for each term."""
     uses = []
-    for unit in np.eye(len(fields(StepTime)) - 1):
-        model = engine.EngineModel(engine.EngineSpec(kv_tokens=1 << 40, step_time=StepTime(*unit)))
+    for unit in np.eye(_TERMS).tolist():
+        model = engine.EngineModel(engine.EngineSpec(kv_tokens=1 << 40, step_time=_step_time(unit)))
         for lengths in batch:
             model.add(engine.Sequence(*lengths))
         seconds = 0.0

@@ -1,4 +1,4 @@
-"""`sortedf-load demo`: the same overload on a bare engine and on one behind the gateway."""
+"""`sortedf-load demo`: the same overloads on a bare engine and on one behind the gateway."""
 
 import argparse
 import asyncio
@@ -7,27 +7,41 @@ from contextlib import ExitStack
 
 import uvloop
 
+from gateway.scheduling.policy import Policy
 from loadgen import processes
 from loadgen.client import LoadOptions, run_load
 from loadgen.client.progress import Tally, show_progress, warnings
-from loadgen.engine.model import EngineSpec
+from loadgen.engine.machines import MACHINES, TYPICAL_MACHINE
 from loadgen.flags import between
 from loadgen.request import Request
-from loadgen.results import Result
+from loadgen.results import Result, summarize
 from loadgen.results.table import print_results
-from loadgen.workload.mix import paper_mix
+from loadgen.simulator.arms import Setup
+from loadgen.simulator.bare import BARE
+from loadgen.workload.arrivals import sped_up, with_arrivals
+from loadgen.workload.builtin import generate
+from loadgen.workload.context import fit_to_context
 
-_SPEED = 20
-_STAGGER_S = 1.0  # Two bursts sent in the same instant would hold each other up.
+# Each workload's sessions, how many start in a second, and what they are.
+_SCENES = {
+    "documents": (200, 5.0, "chats, one in five about a long document"),
+    "agents": (18, 0.5, "turns of coding agents, whose histories outgrow the cache"),
+}
+_SCENE_S = 20  # The engines run so fast that the bare one needs about this long,
+_LEAST_SPEED = 10  # or less.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--requests",
-        type=between(int, 1, 5000),
-        default=500,
-        metavar="N",
-        help="in the burst (default: %(default)s)",
+        "--machine",
+        choices=MACHINES,
+        default=TYPICAL_MACHINE,
+        metavar="NAME",
+        help=f"{', '.join(MACHINES)} (default: %(default)s)",
+    )
+    parser.add_argument("--workload", choices=_SCENES, help="default: one after the other")
+    parser.add_argument(
+        "--requests", type=between(int, 1, 5000), metavar="N", help="at most this many of each"
     )
     parser.add_argument(
         "--seed", type=between(int, 0, 2**63 - 1), default=0, metavar="N", help="default: 0"
@@ -35,25 +49,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    title, spec = MACHINES[args.machine]
     print(
-        f"{args.requests:,} requests arrive at once: 80% short chats and 20% long summaries.\n"
-        f"Each side has its own simulated engine: Llama-2-70B on two A100s, "
-        f"{EngineSpec().usable_tokens:,} KV tokens,\nrun {_SPEED} times faster than life. "
-        "The gateway starts cold and cannot see output lengths.",
-        flush=True,
+        f"Each side has its own simulated engine: {title}, {spec.usable_tokens:,} KV tokens.\n"
+        "The gateway starts cold and cannot see output lengths."
     )
-    requests = paper_mix(args.requests, args.seed)
+    failed = 0
+    for name in [args.workload] if args.workload else _SCENES:
+        sessions, rate_per_s, what = _SCENES[name]
+        drawn = with_arrivals(generate(name, sessions, args.seed), rate_per_s, args.seed)
+        requests = [fit_to_context(each, spec.longest_tokens) for each in drawn[: args.requests]]
+        drain_s = summarize(Setup(spec, Policy()).run(BARE, requests))["drain_s"]
+        speed = max(_LEAST_SPEED, round(drain_s / _SCENE_S))
+        print(f"\n{len(requests):,} {what}; {speed} times faster than life.", flush=True)
+        flags = "--machine", args.machine, "--speed", speed
+        failed += _compare(sped_up(requests, speed), flags, args.seed)
+    return 1 if failed else 0
+
+
+def _compare(requests: list[Request], engine_flags: tuple[object, ...], seed: int) -> int:
+    """Return the number of failures."""
     with ExitStack() as stack:
-        bare, behind = (stack.enter_context(processes.engine("--speed", _SPEED)) for _ in range(2))
+        bare, behind = (stack.enter_context(processes.engine(*engine_flags)) for _ in range(2))
         gated = stack.enter_context(processes.gateway(behind.url))
         urls = {"bare engine": bare.url, "with sortedf": gated.url}
         tallies = {label: Tally(len(requests)) for label in urls}
-        results = uvloop.run(_overload(requests, urls, tallies, args.seed))
+        results = uvloop.run(_overload(requests, urls, tallies, seed))
     print_results(results)
     for result in results:
         for warning in warnings(result, tallies[result.label]):
             print(f"warning: {result.label}: {warning}", file=sys.stderr)
-    return 1 if any(each.failed for each in tallies.values()) else 0
+    return sum(each.failed for each in tallies.values())
 
 
 async def _overload(
@@ -62,9 +88,5 @@ async def _overload(
     options = LoadOptions(hide_lengths=True, seed=seed, sample_every_s=None)
     with show_progress(tallies):
         # Side by side, so that whatever else the machine is doing slows both alike.
-        runs = []
-        for label, url in urls.items():
-            run = run_load(requests, url, options, label=label, tally=tallies[label])
-            runs.append(asyncio.create_task(run))
-            await asyncio.wait(runs, timeout=_STAGGER_S)
+        runs = (run_load(requests, u, options, label=n, tally=tallies[n]) for n, u in urls.items())
         return await asyncio.gather(*runs)

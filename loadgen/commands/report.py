@@ -7,8 +7,10 @@ from pathlib import Path
 
 from gateway.errors import UserError
 from gateway.files.writing import STDOUT, check_writable, write_output
-from loadgen.report.comparison import compare, featured
-from loadgen.results.file import read_result
+from loadgen.report.comparison import compare, featured, unlike_settings
+from loadgen.results import Result
+from loadgen.results.file import SweepSummary, read_result
+from loadgen.results.table import printable
 
 _NEEDS = {
     "latency": "a completed request",
@@ -41,7 +43,15 @@ def run(args: argparse.Namespace) -> int:
     if bool(args.plot) != (suffix in ("svg", "png")):
         raise UserError("--plot and an --output that ends in .svg or .png go together")
     check_writable(args.output, *args.results)
-    comparisons = compare([read_result(path) for path in args.results])
+    results = _read(args.results)
+    for label, names in unlike_settings(results).items():
+        groups = dict.fromkeys(name.partition(".")[0] for name in names)
+        print(
+            f"warning: the results labelled {printable(label)} differ in "
+            f"{printable(', '.join(groups))}, so they are numbered and kept apart",
+            file=sys.stderr,
+        )
+    comparisons = compare(results)
 
     from loadgen.report.charts import Charts
     from loadgen.report.page import render_page
@@ -55,3 +65,15 @@ def run(args: argparse.Namespace) -> int:
     if args.output != STDOUT:
         print(f"Wrote {args.output}", file=sys.stderr)
     return 0
+
+
+def _read(paths: list[Path]) -> list[Result]:
+    results = []
+    for path in paths:
+        try:
+            results.append(read_result(path))
+        except SweepSummary as error:
+            print(f"note: {error}", file=sys.stderr)
+    if not results:
+        raise UserError("there is no result file among these")
+    return results

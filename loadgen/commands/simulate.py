@@ -5,8 +5,9 @@ import sys
 from dataclasses import replace
 
 from gateway.errors import UserError
-from loadgen.engine.options import engine_spec, named_machine
+from loadgen.engine.options import named_machine
 from loadgen.engine.timing import UNIT_STEPS
+from loadgen.forecast.engine import add_source_arguments, assume_engine
 from loadgen.offline.bound import area_bound
 from loadgen.offline.program import lp_bound, optimum
 from loadgen.results.options import add_output_arguments, check_outputs, write_outputs
@@ -36,19 +37,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=_BOUNDS,
         help="with --paper-model and a burst, also give the distance from this lower bound",
     )
+    add_source_arguments(parser)
     add_setup_arguments(parser)
     add_workload_arguments(parser)
     add_output_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    check_outputs(args)
+    check_outputs(args, args.fit)
+    if args.paper_model and (args.fit or args.probe):
+        raise UserError("--paper-model has no step time for --fit or --probe to give")
     kv_tokens = args.kv_budget or named_machine(args).spec.kv_tokens
     if args.paper_model:
         spec = replace(paper_engine(kv_tokens), step_time=UNIT_STEPS)
+        args.max_context = min(args.max_context or kv_tokens, kv_tokens)
     else:
-        spec = engine_spec(args)
-    args.max_context = min(args.max_context or spec.longest_tokens, spec.longest_tokens)
+        engine = assume_engine(args)
+        print(engine.opening, file=sys.stderr)
+        spec = engine.spec
     workload = load_workload(args)
     if args.bound and (not args.paper_model or args.engines > 1 or workload.requests[-1].arrival_s):
         raise UserError("--bound needs --paper-model, one engine and a burst (--burst)")

@@ -19,11 +19,11 @@ def _vllm(
     return EngineSpec(kv_tokens, 16, 1024, 8192, step_time=step_time, context_tokens=131_072)
 
 
-DEFAULT_MACHINE = "paper"
+DEFAULT_MACHINE, TYPICAL_MACHINE = "paper", "llama-8b-h100"
 MACHINES = {
     DEFAULT_MACHINE: Machine("Llama-2-70B on two A100s", EngineSpec()),
     # Fits to the estimates of NVIDIA's aisimulate 0.13.
-    "llama-8b-h100": Machine(
+    TYPICAL_MACHINE: Machine(
         "Llama-3.1-8B on one H100", _vllm(433_000, 6.4, 0.018, 4.45e-5, 7.8e-7)
     ),
     "qwen-32b-2xh100": Machine(

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,8 @@ from loadgen.results.table import figure, printable
 
 _MAX_SIZE_CLASSES = 7
 _PAID_FACTOR = 1.05  # A smaller slowdown is noise.
+# Runs on one curve may differ in these, and in no other setting.
+_ALONG_A_CURVE = ("policy", "rate_per_s", "time_scale", "arrivals", "requests", "seed", "urls")
 
 # Arrival, prompt tokens, output tokens, and a number that tells equal requests apart.
 _Identity = tuple[float, int, int, int]
@@ -71,10 +73,16 @@ class Comparison:
 def compare(results: Sequence[Result]) -> list[Comparison]:
     """Group by workload, by rising rate and with bursts last."""
     comparisons: list[Comparison] = []
+    unlike, setups = unlike_settings(results), defaultdict[str, list[dict[str, str]]](list)
+    # Where one label stands for several engines, a baseline must be of the same engine.
+    apart = {name for names in unlike.values() for name in names if name.startswith("engine")}
     for result in results:
+        setup = _setup(result)
         records = _by_identity(result.records)
         for comparison in comparisons:
             first = comparison.runs[0]
+            if any(setup.get(name) != _setup(first.result).get(name) for name in apart):
+                continue
             if (
                 records.keys() == first.records.keys()
                 or (result.interrupted and records.keys() <= first.records.keys())
@@ -83,13 +91,52 @@ def compare(results: Sequence[Result]) -> list[Comparison]:
                 break
         else:
             comparisons.append(comparison := Comparison([]))
-        name = label = printable(result.label).strip() or "unnamed"
-        copies = 1
+        label = printable(result.label).strip() or "unnamed"
+        if result.label in unlike:
+            known = setups[result.label]
+            known += [setup] * (setup not in known)
+            label += f" #{known.index(setup) + 1}"
+        name, copies = label, 1
         while any(run.name == name for run in comparison.runs):
             copies += 1
             name = f"{label} ({copies})"
         comparison.runs.append(Run(name, result, summarize(result), records))
     return sorted(comparisons, key=lambda each: each.rate_per_s or math.inf)
+
+
+def unlike_settings(results: Sequence[Result]) -> dict[str, list[str]]:
+    """For each label that stands for more than one setup, the settings that differ."""
+    setups: dict[str, list[dict[str, str]]] = defaultdict(list)
+    for result in results:
+        setups[result.label].append(_setup(result))
+    unlike = {
+        label: [name for name in sorted(set().union(*own)) if len({e.get(name) for e in own}) > 1]
+        for label, own in setups.items()
+    }
+    return {label: names for label, names in unlike.items() if names}
+
+
+def plain_settings(settings: Mapping[str, Any], within: str = "") -> dict[str, str]:
+    """Nested settings under dotted names, with values as a person would write them."""
+    plain: dict[str, str] = {}
+    for name, value in settings.items():
+        if isinstance(value, dict):
+            plain |= plain_settings(value, f"{within}{name}.")
+        elif value is not None:
+            plain[within + name] = _plain(value)
+    return plain
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_plain, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "open" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _setup(result: Result) -> dict[str, str]:
+    return plain_settings({k: v for k, v in result.settings.items() if k not in _ALONG_A_CURVE})
 
 
 def featured(comparisons: Sequence[Comparison]) -> Comparison:

@@ -18,9 +18,13 @@ from gateway.files.writing import write_json, write_output
 from loadgen.results.records import Record, Result
 from loadgen.results.summary import summarize
 
-FORMAT = "sortedf-result"
+FORMAT, SWEEP_FORMAT = "sortedf-result", "sortedf-sweep"
 VERSION = 2  # Version 1 has no sessions, tenants, deadlines or cache hits.
 _MAX_LINE_CHARS = 1 << 31  # A compacted file is one line.
+
+
+class SweepSummary(UserError):
+    """It may lie among the sweep's result files."""
 
 
 def write_result(destination: str | Path, result: Result) -> None:
@@ -35,6 +39,8 @@ def read_result(path: Path) -> Result:
         document = orjson.loads("\n".join(read_lines(path, max_line_chars=_MAX_LINE_CHARS)))
     except orjson.JSONDecodeError as error:
         raise UserError(f"{path}, line {error.lineno}: not a result file ({error.msg})") from None
+    if isinstance(document, dict) and document.get("format") == SWEEP_FORMAT:
+        raise SweepSummary(f"{path} is a sweep's summary; --results keeps its result files")
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise UserError(f"{path}: not a result file; `run` and `simulate` write one with --json")
     if document.get("version") not in range(1, VERSION + 1):

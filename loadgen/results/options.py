@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from pathlib import Path
 
 from gateway.errors import UserError
 from gateway.files.writing import STDOUT, add_json_argument, check_writable
@@ -19,12 +20,12 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def check_outputs(args: argparse.Namespace) -> None:
+def check_outputs(args: argparse.Namespace, *inputs: Path | None) -> None:
     """Call this before the work starts."""
     if args.json and args.csv and os.path.realpath(args.json) == os.path.realpath(args.csv):
         raise UserError(f"--json and --csv both name {args.json}")
     for destination in (args.json, args.csv):
-        check_writable(destination, args.trace)
+        check_writable(destination, args.trace, *inputs)
 
 
 def write_outputs(args: argparse.Namespace, result: Result) -> None:

@@ -19,6 +19,7 @@ from loadgen.simulator.jobs import Gateway, exact_lengths
 from loadgen.simulator.paper import simulate_paper
 from loadgen.simulator.run import simulate
 
+MAX_ENGINES = 1024
 ONLINE_ARMS = (*POLICIES, *BALANCERS)
 ARMS = (*ONLINE_ARMS, *OFFLINE_POLICIES)
 
@@ -68,7 +69,7 @@ def add_setup_arguments(parser: argparse.ArgumentParser) -> None:
     default = Policy()
     group = parser.add_argument_group("gateway")
     group.add_argument(
-        "--engines", type=between(int, 1, 1024), default=1, metavar="N", help="(default: 1)"
+        "--engines", type=between(int, 1, MAX_ENGINES), default=1, metavar="N", help="(default: 1)"
     )
     group.add_argument(
         "--tail-guard",

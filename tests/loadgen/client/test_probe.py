@@ -10,12 +10,12 @@ from tests.loadgen.engine.serving import engine
 def test_the_fit_finds_the_terms_behind_an_overhead():
     def seconds(count, prompt, output):
         context = sum(prompt + step for step in range(1, output))
-        per_request = 0.4 * prompt + 0.8 * (output - 1) + 0.002 * context
+        per_request = 0.4 * prompt + 1.2e-5 * prompt**2 / 2 + 0.8 * (output - 1) + 0.002 * context
         return (7 + 13 * output + count * per_request) / 1000
 
     shapes = [(n, s, o) for n in (1, 4) for s in (10, 500) for o in (1, 30)]
     step_time, error = fit([(((s, o),) * n, seconds(n, s, o)) for n, s, o in shapes])
-    assert astuple(step_time) == pytest.approx((13, 0.4, 0.8, 0.002, 0))
+    assert astuple(step_time) == pytest.approx((13, 0.4, 0.8, 0.002, 1.2e-5))
     assert error == pytest.approx(0, abs=1e-9)
 
 

@@ -1,0 +1,99 @@
+"""The README's simulated table and its plot, from built-in workloads, with lengths hidden."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.common import print_table
+from gateway.scheduling.policy import Policy
+from loadgen.engine.machines import DEFAULT_MACHINE, MACHINES, TYPICAL_MACHINE
+from loadgen.forecast.sweep import Sweep
+from loadgen.report.charts import Charts
+from loadgen.report.comparison import compare
+from loadgen.results import Result, summarize
+from loadgen.results.table import figure
+from loadgen.simulator.arms import Setup
+from loadgen.workload.builtin import generate
+from loadgen.workload.mix import paper_mix
+
+BURST_PER_S = 1e9
+
+
+class Case(NamedTuple):
+    title: str
+    workload: str
+    sessions: int
+    load: float | None  # Times the capacity that `sweep` finds. None is a burst.
+    engines: int = 1
+    machine: str = TYPICAL_MACHINE
+
+
+PLOTTED = Case("Documents among chats", "documents", 800, 1.3)
+CASES = (
+    Case("Agents on four engines", "agents", 120, 0.8, engines=4),
+    Case("Agents on four engines", "agents", 120, 2.0, engines=4),
+    Case("Agents on one engine", "agents", 50, 2.0),
+    PLOTTED._replace(load=0.8),
+    PLOTTED,
+    Case("Plain chats", "chats", 1500, 1.3),
+    Case("Reasoning", "reasoning", 300, None),
+    Case("The paper's mix", "mix", 2000, None),
+    Case("The paper's mix, on its small cache", "mix", 500, None, machine=DEFAULT_MACHINE),
+)
+
+
+def rows(cases: Sequence[Case], seed: int, plot: Path) -> Iterator[Sequence[object]]:
+    sweeps: dict[Case, Sweep] = {}
+    for case in cases:
+        sweep = sweeps.setdefault(case._replace(load=None), _sweep(case, seed))
+        rate_per_s = case.load * sweep.capacity_per_s if case.load else BURST_PER_S
+        baseline = sweep.baseline(rate_per_s)
+        results = [sweep.result(arm, rate_per_s) for arm in (baseline, "sorted-f")]
+        if case == PLOTTED:
+            _draw(results, plot)
+        theirs, ours = map(summarize, results)
+        means_s = theirs["latency"]["mean"], ours["latency"]["mean"]
+        yield (
+            case.title,
+            f"{case.load} ({rate_per_s:.2g}/s)" if case.load else "Burst",
+            baseline,
+            " to ".join(map(figure, means_s)),
+            means_s[0] / means_s[1],
+            *(ours[name]["p99"] / theirs[name]["p99"] for name in ("latency", "ttft")),
+            ours["failed"] + theirs["failed"],
+        )
+
+
+def _sweep(case: Case, seed: int) -> Sweep:
+    if case.workload == "mix":
+        requests = paper_mix(case.sessions, seed)
+    else:
+        requests = generate(case.workload, case.sessions, seed)
+    return Sweep(Setup(MACHINES[case.machine].spec, Policy(), case.engines), requests, seed)
+
+
+def _draw(results: list[Result], plot: Path) -> None:
+    for result, label in zip(results, ("bare engine", "with sortedf"), strict=True):
+        result.label = label
+    comparisons = compare(results)
+    plot.write_bytes(Charts(comparisons).draw("latency", comparisons[0]) or b"")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run the cases whose title holds this")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", type=Path, default=Path(__file__).parents[1] / "docs/latency.svg")
+    args = parser.parse_args()
+    cases = [each for each in CASES if args.only in each.title]
+    header = ("Workload", "Load", "Baseline", "Mean (s)", "Times lower", "p99 ratio")
+    print_table(
+        f"Simulated {MACHINES[TYPICAL_MACHINE].title} unless stated, cold, lengths hidden",
+        (*header, "First token's p99 ratio", "Failed"),
+        rows(cases, args.seed, args.plot),
+    )
+
+
+if __name__ == "__main__":
+    main()

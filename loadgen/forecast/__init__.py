@@ -1,0 +1,1 @@
+"""What the gateway would do for an operator: their engine, their loads, and a verdict."""

@@ -1,0 +1,179 @@
+"""Fits an engine to a log: the step time and limits with which the simulator best repeats it.
+
+A saturated engine does not reveal its terms one by one, so they lean towards a known machine's.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gateway.errors import UserError
+from loadgen.engine.model import EngineSpec
+from loadgen.engine.timing import StepTime
+from loadgen.request import Observed, Request
+from loadgen.simulator.bare import STICKY
+from loadgen.simulator.run import simulate
+from loadgen.workload.context import fit_to_context
+
+Values = NDArray[np.float64]
+
+_LEAST_REQUESTS = 20
+_MOST_OUTPUT_TOKENS = 120_000  # Each trial replays them all.
+_OVERHEAD_S = 0.05  # Shorter times say more about the network than about the engine.
+_USUAL_MISS = 0.1  # Larger misses, of logarithms, count only in proportion.
+_PRIOR_WEIGHT = 0.02
+_ROUNDS, _NUDGE = 6, 0.1
+_CLEARLY_BETTER = 0.7
+_CACHED_BLOCK_TOKENS = 64
+
+
+@dataclass(frozen=True)
+class Fitted:
+    spec: EngineSpec
+    requests: int
+    median_miss: float  # Of a request's latency, as a share of it.
+    shows_cache: bool  # Whether the cache was seen to be full.
+
+
+def fit_engine(
+    log: Sequence[Request],
+    prior: EngineSpec,
+    engines: int = 1,
+    *,
+    find_cache: bool = True,
+    find_sequences: bool = True,
+) -> Fitted:
+    """`engines` served the log, unless it names them. Rows without times count as load."""
+    names = Counter(each.observed.engine for each in log if each.observed and each.observed.engine)
+    if names:
+        ((busiest, _),), engines = names.most_common(1), 1
+        log = [each for each in log if each.observed and each.observed.engine == busiest]
+    replay = _Replay(_busiest_stretch(sorted(map(_as_sent, log), key=_arrival_s)), engines)
+    sequences, tokens = replay.peaks()
+    if find_cache:
+        prior = replace(prior, kv_tokens=max(prior.kv_tokens, tokens))
+    loss, spec = replay.improve(prior)
+    # The log shows a limit only if the engine, held to its highest peak, fits clearly better.
+    trials = [(_CLEARLY_BETTER * loss, spec, False)]
+    if find_sequences:
+        trials.append((*replay.improve(replace(prior, max_sequences=sequences)), False))
+    if find_cache:
+        trials.append((*replay.improve(replace(prior, kv_tokens=tokens), vary_cache=True), True))
+    _, spec, shows_cache = min(trials, key=lambda each: each[0])
+    misses = np.abs(np.expm1(replay.misses(spec)[0]))
+    return Fitted(spec, len(misses), float(np.median(misses)), shows_cache)
+
+
+class _Replay:
+    def __init__(self, requests: Sequence[Request], engines: int) -> None:
+        self._requests, self._engines = requests, engines
+        self._timed = [place for place, each in enumerate(requests) if _end_s(each)]
+        seen = [requests[place].observed or Observed() for place in self._timed]
+        self._seen_s = np.array([(each.first_token_s, each.end_s) for each in seen], float).T
+
+    def peaks(self) -> tuple[int, int]:
+        """The most sequences, and about the most tokens, that one engine was seen to run."""
+        timed = [self._requests[place] for place in self._timed]
+        arrival_s, prompt, output = np.array(
+            [(each.arrival_s, each.prompt_tokens, each.output_tokens) for each in timed]
+        ).T
+        first_s, end_s = np.nan_to_num(self._seen_s) + arrival_s
+        sequences = tokens = 0.0
+        for at_s in first_s:
+            running = (first_s <= at_s) & (at_s < end_s)
+            done = (at_s - first_s[running]) / (end_s - first_s)[running]
+            sequences = max(sequences, running.sum())
+            tokens = max(tokens, (prompt[running] + done * output[running]).sum())
+        longest = int((prompt + output).max())
+        return max(1, round(sequences / self._engines)), max(longest, int(tokens / self._engines))
+
+    def misses(self, spec: EngineSpec) -> Values:
+        """Logarithms of simulated over logged: of latency, first token, and the time between."""
+        requests = [fit_to_context(each, spec.usable_tokens) for each in self._requests]
+        records = simulate(requests, spec, STICKY, self._engines).records
+        timed = [records[place] for place in self._timed]
+        ours_s = np.array([(each.first_token_s, each.finished_s) for each in timed], float).T
+        ours_s -= [each.arrival_s for each in timed]
+        ours, seen = (
+            np.log(np.maximum(0, [end, first, end - first]) + _OVERHEAD_S)
+            for first, end in (ours_s, self._seen_s)
+        )
+        return np.asarray(np.nan_to_num(ours - seen))
+
+    def improve(self, prior: EngineSpec, vary_cache: bool = False) -> tuple[float, EngineSpec]:
+        """Gauss-Newton on the logarithms of factors: one for each term, then the cache's."""
+        terms = np.array(astuple(prior.step_time))
+
+        def spec_at(point: Values) -> EngineSpec:
+            factors = np.exp(point)
+            kv_tokens = round(prior.kv_tokens * (factors[-1] if vary_cache else 1))
+            step_time = StepTime(*(terms * factors[: len(terms)]).tolist())
+            return replace(prior, step_time=step_time, kv_tokens=max(prior.block_tokens, kv_tokens))
+
+        def residuals(point: Values) -> Values:
+            misses = self.misses(spec_at(point)).ravel()
+            softened = misses / np.sqrt((1 + np.abs(misses) / _USUAL_MISS) * len(misses))
+            shape = point[: len(terms)] - point[: len(terms)].mean()
+            return np.concatenate([softened, _PRIOR_WEIGHT * shape])
+
+        point = np.zeros(len(terms) + vary_cache)
+        for _ in range(_ROUNDS):  # First the speed alone. A queue doubles its effect, or more.
+            point[: len(terms)] -= np.median(self.misses(spec_at(point))[0]) / 2
+        best = residuals(point)
+        for _ in range(_ROUNDS):
+            slopes = [(residuals(point + _NUDGE * e) - best) / _NUDGE for e in np.eye(len(point))]
+            move = np.linalg.lstsq(np.transpose(slopes), -best, rcond=None)[0].clip(-1, 1)
+            tried = [(residuals(each), each) for each in (point + move, point + move / 3)]
+            found, there = min(tried, key=lambda each: float(each[0] @ each[0]))
+            if found @ found > 0.99 * best @ best:
+                break
+            best, point = found, there
+        return float(best @ best), spec_at(point)
+
+
+def _as_sent(request: Request) -> Request:
+    """As the engine saw it: after its wait in a gateway, whatever became of earlier turns."""
+    seen = request.observed or Observed()
+    queue_s = seen.queue_s or 0.0
+    first_s, end_s = (each and each - queue_s for each in (seen.first_token_s, seen.end_s))
+    if seen.cached_tokens and not (request.prefix_ids or request.messages or request.session):
+        ids = (0,) * (seen.cached_tokens // _CACHED_BLOCK_TOKENS)
+        request = replace(request, prefix_ids=ids, prefix_block_tokens=_CACHED_BLOCK_TOKENS)
+    observed = Observed(first_token_s=first_s, end_s=end_s)
+    return replace(request, arrival_s=request.arrival_s + queue_s, pause_s=None, observed=observed)
+
+
+def _busiest_stretch(log: Sequence[Request]) -> list[Request]:
+    """As many timed requests as a fit can afford, and those that ran beside them as load."""
+    timed = [each for each in log if _end_s(each)]
+    if len(timed) < _LEAST_REQUESTS:
+        raise UserError(
+            f"a fit needs {_LEAST_REQUESTS} requests with the time of their end, and the log has "
+            f"{len(timed)}; `sortedf serve --observe --request-log FILE` writes such a log"
+        )
+    mean_output = max(1.0, sum(each.output_tokens for each in timed) / len(timed))
+    count = min(len(timed), 1000, max(_LEAST_REQUESTS, int(_MOST_OUTPUT_TOKENS / mean_output)))
+    start = min(
+        range(len(timed) - count + 1),
+        key=lambda first: timed[first + count - 1].arrival_s - timed[first].arrival_s,
+    )
+    chosen = timed[start : start + count]
+    from_s, to_s = chosen[0].arrival_s, max(each.arrival_s + _end_s(each) for each in chosen)
+    kept = set(map(id, chosen))
+    return [
+        each if id(each) in kept else replace(each, observed=None)
+        for each in log
+        if from_s <= each.arrival_s + _end_s(each) and each.arrival_s <= to_s
+    ]
+
+
+def _arrival_s(request: Request) -> float:
+    return request.arrival_s
+
+
+def _end_s(request: Request) -> float:
+    """From its arrival; 0 where the log does not say."""
+    return max(0.0, (request.observed and request.observed.end_s) or 0.0)

@@ -1,0 +1,49 @@
+from dataclasses import astuple, replace
+
+import pytest
+
+from gateway.errors import UserError
+from loadgen.engine.machines import MACHINES
+from loadgen.engine.timing import StepTime
+from loadgen.forecast.fit import fit_engine
+from loadgen.request import Observed, Request
+from loadgen.results import summarize
+from loadgen.simulator.run import simulate
+from loadgen.workload.arrivals import with_arrivals
+
+PRIOR = MACHINES["llama-8b-h100"].spec
+TRUTH = replace(PRIOR, max_sequences=6, step_time=StepTime(30, 0.2, 0.1, 1e-4, 2e-6))
+SIZES = [Request(0, 50 + n * 977 % 3000, 5 + n * 7 % 30) for n in range(60)]
+
+
+def logged(streamed=True, queue_s=0.0, engine=None):
+    requests = with_arrivals(SIZES, 2.5, 0)
+    log = []
+    for request, record in zip(requests, simulate(requests, TRUTH, "bare").records, strict=True):
+        first_s = queue_s + record.first_token_s - record.arrival_s if streamed else None
+        seen = Observed(queue_s, first_s, queue_s + record.latency_s, engine)
+        log.append(replace(request, observed=seen))
+    return log
+
+
+@pytest.mark.parametrize("streamed", [True, False])
+def test_the_fit_forecasts_another_load(streamed):
+    prior = PRIOR if streamed else replace(PRIOR, max_sequences=6)
+    fitted = fit_engine(logged(streamed), prior, find_sequences=streamed, find_cache=streamed)
+    assert (fitted.spec.max_sequences, fitted.shows_cache) == (6, False)
+    ours, real = (summarize(simulate(SIZES, spec, "bare")) for spec in (fitted.spec, TRUTH))
+    assert ours["latency"]["mean"] == pytest.approx(real["latency"]["mean"], rel=0.08)
+
+
+def test_a_gateways_backlog_and_its_other_engines_are_left_out():
+    other = [Request(1, 9000, 9, observed=Observed(0, 50, 90, "b"))] * 30
+    plain, gated = (
+        fit_engine(log, TRUTH, find_cache=False, find_sequences=False).spec.step_time
+        for log in (logged(), [*logged(queue_s=16, engine="a"), *other])
+    )
+    assert astuple(gated) == pytest.approx(astuple(plain), rel=0.02)
+
+
+def test_a_log_without_times_is_refused():
+    with pytest.raises(UserError, match="the log has 0"):
+        fit_engine(SIZES, PRIOR)
