@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 
 import uvloop
 
@@ -19,16 +20,20 @@ from loadgen.results.table import print_results
 from loadgen.simulator.arms import Setup
 from loadgen.simulator.bare import BARE
 from loadgen.workload.arrivals import sped_up, with_arrivals
-from loadgen.workload.builtin import generate
+from loadgen.workload.builtin import WORKLOADS, Spread, generate
 from loadgen.workload.context import fit_to_context
 
-# Each workload's sessions, how many start in a second, and what they are.
+# Agents that are well into their tasks, so that a few turns fill the cache.
+_AGENT = replace(
+    WORKLOADS["agents"][0], first_prompt=Spread(25_000, 0.3, 60_000), turns=Spread(14, 0.2, 20)
+)
+# Each workload, its sessions, how many start in a second, and what its requests are.
 _SCENES = {
-    "documents": (200, 5.0, "chats, one in five about a long document"),
-    "agents": (18, 0.5, "turns of coding agents, whose histories outgrow the cache"),
+    "documents": (WORKLOADS["documents"], 200, 4.0, "chats, one in five about a long document"),
+    "agents": ([_AGENT], 18, 0.3, "turns of coding agents, whose histories outgrow the cache"),
 }
 _SCENE_S = 20  # The engines run so fast that the bare one needs about this long,
-_LEAST_SPEED = 10  # or less.
+_LEAST_SPEED = 6  # or less.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,8 +61,8 @@ def run(args: argparse.Namespace) -> int:
     )
     failed = 0
     for name in [args.workload] if args.workload else _SCENES:
-        sessions, rate_per_s, what = _SCENES[name]
-        drawn = with_arrivals(generate(name, sessions, args.seed), rate_per_s, args.seed)
+        clients, sessions, rate_per_s, what = _SCENES[name]
+        drawn = with_arrivals(generate(clients, sessions, args.seed), rate_per_s, args.seed)
         requests = [fit_to_context(each, spec.longest_tokens) for each in drawn[: args.requests]]
         drain_s = summarize(Setup(spec, Policy()).run(BARE, requests))["drain_s"]
         speed = max(_LEAST_SPEED, round(drain_s / _SCENE_S))

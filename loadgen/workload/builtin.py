@@ -84,14 +84,15 @@ WORKLOADS = {
 }
 
 
-def endless(name: str, seed: int) -> Iterator[list[Request]]:
+def endless(workload: str | list[Client], seed: int) -> Iterator[list[Request]]:
     """One session, or one lone request, after another. All arrive at 0."""
-    rng, clients = random.Random(seed), WORKLOADS[name]
+    rng = random.Random(seed)
+    clients = WORKLOADS[workload] if isinstance(workload, str) else workload
     for number in count():
         (client,) = rng.choices(clients, [each.share for each in clients])
         yield list(client.requests(rng, str(number)))
 
 
-def generate(name: str, sessions: int, seed: int = 0) -> list[Request]:
-    drawn = endless(name, seed)
+def generate(workload: str | list[Client], sessions: int, seed: int = 0) -> list[Request]:
+    drawn = endless(workload, seed)
     return [request for _ in range(sessions) for request in next(drawn)]

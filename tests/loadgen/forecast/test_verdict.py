@@ -84,5 +84,5 @@ def test_two_sweeps_in_a_new_folder_stay_apart_in_the_report(tmp_path, capfd):
     assert "labelled bare differ in engine" in capfd.readouterr().err
     html = page.read_text()
     assert "bare #2" in html
-    assert html.count("8 requests at") == 2 * 4  # In the table and over the plots.
+    assert html.count("8 requests at") == 2 * 3  # Rates 2, 3 and 3, in the table and by the plots.
     assert "engine.step_time.base_ms: 6.4" in html
