@@ -7,6 +7,7 @@ from prometheus_client import generate_latest
 
 from gateway.dialects import SCHEDULED_ROUTES
 from gateway.server.outcomes import Outcome, Refusal, json_response
+from gateway.server.pages.cors import Cors
 from gateway.server.pages.gauges import gauges
 from gateway.server.pages.models import MODELS, models_page
 from gateway.server.pages.status import status
@@ -22,6 +23,7 @@ PASSED_ROUTES = (
 class Routes:
     def __init__(self, service: Service) -> None:
         self._service = service
+        self._cors = Cors(service.fleet)
         self._pages = {
             "/health": self._health,
             "/ready": self._ready,
@@ -35,7 +37,9 @@ class Routes:
         expects = request.headers.get("Expect", "").lower() == "100-continue"
         if expects and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        cors: dict[str, str] = {}
+        cors = {}
+        if (origin := request.headers.get("Origin")) and method != "OPTIONS":
+            cors = await self._cors.headers(origin, service.access.credentials_to_forward(request))
         if path in SCHEDULED_ROUTES and method == "POST":
             return await service.serve(request, cors, queued=True)
         page = self._models if path.startswith(f"{MODELS}/") else self._pages.get(path)
