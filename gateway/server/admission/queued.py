@@ -92,6 +92,9 @@ class QueuedAdmission(Admission):
                 output_tokens = self._sizer.learn(estimate, summary, self._engine, self._record)
                 self._learn(estimate.job, summary, self._engine)
         finally:
+            if output_tokens:  # A resumed job has the answer's start in its prompt.
+                resumed_at = self.job.prompt_tokens - estimate.job.prompt_tokens
+                output_tokens = max(1, output_tokens - resumed_at)
             self._dispatcher.finish(self.job, output_tokens)
 
     def replace_job(self, job: Job) -> None:
