@@ -56,7 +56,7 @@ def _read_template_fields(prompt: Prompt, body: dict[str, Any]) -> None:
         fields["documents"] = documents
         # A tokenize route that lacks the field still hands these to the template.
         fields["chat_template_kwargs"] = variables = {"documents": documents, **variables}
-    if text := unknown_text(variables, frozenset()):
+    if variables and (text := unknown_text(variables, frozenset())):
         prompt.pieces.append(prompt.doubt(text))
 
 

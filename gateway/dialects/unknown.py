@@ -11,7 +11,8 @@ _LONGEST_NAME = 128  # A longer word is not an id, an option or a model's name.
 _ENCODED = (*MEDIA_WORDS, "embed", "data", "url", "signature", "encrypted")
 # Fields of a body whose text is no part of the prompt.
 _NOT_PROMPT = (
-    "model tool_choice function_call chat_template cache_salt stop stop_sequences bad_words "
+    "model stream max_tokens max_completion_tokens temperature top_p "
+    "tool_choice function_call chat_template cache_salt stop stop_sequences bad_words "
     "logit_bias dry_sequence_breakers prediction response_format text output_config "
     "output_format structured_outputs grammar json_schema regex ebnf guided_json guided_regex "
     "guided_choice guided_grammar structural_tag user metadata client_metadata "
@@ -22,6 +23,8 @@ NOT_PROMPT = frozenset(_NOT_PROMPT.split())
 
 def unknown_text(fields: dict[str, Any], known: Set[str]) -> str:
     """Every string outside the `known` keys, at any depth, that is more than a name."""
+    if fields.keys() <= known:
+        return ""
     found = []
     pending = [(key, value) for key, value in reversed(fields.items()) if key not in known]
     while pending:

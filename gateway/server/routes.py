@@ -5,7 +5,7 @@ import asyncio
 from aiohttp import HttpVersion11, web
 from prometheus_client import generate_latest
 
-from gateway.dialects import SCHEDULED_ROUTES
+from gateway.dialects import DIALECTS
 from gateway.server.outcomes import Outcome, Refusal, json_response
 from gateway.server.pages.cors import Cors
 from gateway.server.pages.gauges import gauges
@@ -40,10 +40,10 @@ class Routes:
         cors = {}
         if (origin := request.headers.get("Origin")) and method != "OPTIONS":
             cors = await self._cors.headers(origin, service.access.credentials_to_forward(request))
-        if path in SCHEDULED_ROUTES and method == "POST":
+        if path in DIALECTS and method == "POST":
             return await service.serve(request, cors, queued=True)
         page = self._models if path.startswith(f"{MODELS}/") else self._pages.get(path)
-        known = path in SCHEDULED_ROUTES or path in PASSED_ROUTES
+        known = path in DIALECTS or path in PASSED_ROUTES
         if (
             (known and method == "POST")
             or ((known or page) and method == "OPTIONS")  # The engine's CORS settings answer it.

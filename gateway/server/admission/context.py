@@ -19,7 +19,7 @@ def fit_to_context(estimate: Estimate, prompt: Prompt, engines: Sequence[Engine]
     Where there is doubt the engine decides, and the job is sized as the longest that it can take.
     """
     job, prompts = estimate.job, max(1, len(prompt.texts) + len(prompt.token_ids))
-    limit = max((_longest_prompt(each) for each in engines), default=_UNKNOWN)
+    limit = max(map(_longest_prompt, engines), default=_UNKNOWN)
     if job.prompt_tokens <= limit * prompts:
         return
     text_tokens = job.prompt_tokens - MEDIA_TOKENS * prompt.media - prompt.stored_tokens
