@@ -119,7 +119,11 @@ def _limits(document: Document) -> Iterator[str]:
     plain = max((arm for arm in rates if arm in BALANCERS), key=lambda a: rates[a] or 0, default="")
     for arm, rate in rates.items():
         if arm == plain or arm not in BALANCERS:
-            found = f"{'at least ' * (rate == tried)}{rate:.3g} {unit}/s" if rate else "none tried"
+            found = (
+                f"{'at least ' * (rate == tried)}{rate:.3g} {unit}/s"
+                if rate
+                else "none of those tried"
+            )
             yield f"Highest rate with {limits}, {arm}: {found}."
     if needed := document["engines_needed"]:
         rate = needed["rate_per_s"]

@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 
 from gateway.errors import UserError
 from loadgen.request import Request
-from loadgen.workload.arrivals import at_rate, with_arrivals
+from loadgen.workload.arrivals import at_rate, mean_rate_per_s, with_arrivals
 from loadgen.workload.context import fit_to_context
 from loadgen.workload.mix import paper_mix
 from loadgen.workload.options import add_workload_arguments, load_workload
+from loadgen.workload.text import chat_of
+from loadgen.workload.turns import link_turns, openers
 from tests.gateway.traces.samples import EXPECTED, VIDUR, triples
 
 
@@ -149,3 +151,29 @@ def test_bad_values_are_refused_by_name(load, flags, capsys):
     with pytest.raises(SystemExit):
         load(flags)
     assert flags.split()[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_rate_starts_sessions_and_each_keeps_its_turns_and_its_tenant(load):
+    flags = "--workload agents --sessions 200 --rate 2 --max-pause 3 --tenant a=3 --tenant b"
+    requests = load(flags).requests
+    firsts = {each.session: each for each in openers(requests)}
+    assert len(firsts) == 200
+    assert mean_rate_per_s(requests) == pytest.approx(2, rel=0.2)
+    assert all(each.pause_s is None for each in firsts.values())
+    assert all(each.tenant == firsts[each.session].tenant for each in requests)
+    assert 130 < sum(each.tenant == "a" for each in firsts.values()) < 170
+    assert max(each.pause_s or 0 for each in requests) == 3
+
+
+@pytest.mark.parametrize("name", ["agents", "conversations"])
+def test_each_turn_sends_the_one_before_and_its_answer_again(load, name):
+    turns = link_turns(load(f"--workload {name} --requests 40").requests)
+    assert len(turns) == 40
+    assert any(turn.extends for turn in turns)
+    for turn in turns:
+        messages = chat_of(turn)["messages"]
+        assert messages[0] == chat_of(turns[0])["messages"][0] | {"role": "system"}
+        assert sum(len(each["content"].split()) for each in messages) == turn.request.prompt_tokens
+        if before := turn.extends:
+            assert messages[:-2] == chat_of(before)["messages"]
+            assert len(messages[-2]["content"].split()) == before.request.output_tokens
