@@ -49,7 +49,7 @@ class Converter:
         # A row with no count, in a file that has counts, is a request that got no answer.
         outputs = (field for field in ("output", "answer", "max_tokens") if field in fields)
         self._output_field = next(outputs, "output")
-        if not self._has_prompts:
+        if fields and not self._has_prompts:
             findings.assume(
                 f"no prompt lengths: assumed {ASSUMED_PROMPT_TOKENS} tokens each "
                 "(see --column prompt=N)"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gateway.traces.blocks import affordable_block_tokens
 from gateway.traces.findings import Findings, unpacked
 from gateway.traces.layout import Row
+from gateway.traces.numbers import MAX_TOKENS
 from gateway.traces.request import Request
 from gateway.traces.sessions import Turn
 
@@ -28,13 +29,12 @@ def digests_in(row: Row) -> Digests | None:
     if not row.layout.is_gateway_log or "digests" not in row.values:
         return None
     joined, tokens = str(row.values["digests"]), unpacked(row.values.get("digest_tokens"))
-    if not (
-        isinstance(tokens, list)
-        and len(joined) == _DIGEST_CHARS * len(tokens)
-        and all(type(each) is int and each >= 0 for each in tokens)
+    tokens = list(map(unpacked, tokens)) if isinstance(tokens, list) else []
+    if len(joined) != _DIGEST_CHARS * len(tokens) or not all(
+        type(each) in (int, float) and 0 <= each <= MAX_TOKENS for each in tokens
     ):
         raise ValueError("prefix_tokens is not a list with a length for each of prefix_hashes")
-    return Digests(joined, tokens)
+    return Digests(joined, list(map(int, tokens)))
 
 
 def share_by_digests(requests: list[Request], digests: dict[int, Digests]) -> None:

@@ -21,11 +21,17 @@ class Findings:
         self.path = path
         self.place = "line"  # What the numbers of rows count.
         self.skipped_rows = 0
+        self._caveat = ""
         self._assumptions: dict[str, None] = {}
         self._counts: dict[tuple[str, str], tuple[int, int]] = {}
 
     def assume(self, note: str) -> None:
         self._assumptions[note] = None
+
+    def doubt(self, note: str) -> None:
+        """An assumption that could be the cause of any later error."""
+        self.assume(note)
+        self._caveat = f"; {note}"
 
     def count(self, verb: str, reason: str, line: int, rows: int = 1) -> None:
         so_far, first_line = self._counts.get((verb, reason), (0, line))
@@ -35,8 +41,8 @@ class Findings:
         self.skipped_rows += rows
         self.count("skipped", reason, line, rows)
 
-    def error(self, line: int, cause: object) -> UserError:
-        return UserError(f"{self.path}, {self.place} {line}: {cause}")
+    def error(self, line: int, cause: object, place: str = "") -> UserError:
+        return UserError(f"{self.path}, {place or self.place} {line}: {cause}{self._caveat}")
 
     def notes(self) -> list[str]:
         counted = [

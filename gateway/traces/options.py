@@ -14,6 +14,7 @@ FIELDS = (
     "model",
     "session",
     "pause",
+    "pause_after",
     "tenant",
     "status",
     "hash_ids",

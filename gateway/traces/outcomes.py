@@ -1,5 +1,6 @@
 """Tell the rows of a log that no engine answered in full."""
 
+import re
 from typing import Any
 
 from gateway.traces.fields import plain
@@ -11,7 +12,7 @@ _FIELDS = frozenset({"outcome", "status", "error", "finish_reason", "operation",
 _GOOD = ("complete", "succe", "ok", "done", "finished")
 _BAD = ("fail", "err", "statuscodeerror", "abort", "cancel", "expired", "time", "reject", "false")
 _CUT = ("length", "max_tokens", "max_output_tokens")
-_MODEL_CALLS = ("chat", "text_completion", "completion", "generate_content", "responses")
+_OTHER_SPANS = re.compile("agent|tool|workflow|chain|embed|retriev")
 _SPAN_ERROR = "2"
 
 
@@ -36,7 +37,7 @@ def failure(row: Row) -> str | None:
     ):
         return "whose request did not complete"
     # A span for an agent repeats the sum of the calls that it made.
-    if _word(values.get("operation", "chat")) not in _MODEL_CALLS:
+    if _OTHER_SPANS.search(_word(values.get("operation"))):
         return "of spans that are no call to a model"
     if _word(values.get("cache_hit")) == "true" and "calltype" in row.layout.plain_names:
         return "that LiteLLM answered from its own cache"

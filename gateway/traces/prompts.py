@@ -18,6 +18,11 @@ BYTES_PER_TOKEN = 4
 
 _TEMPLATE_TOKENS = 100  # More than a chat template adds to a message.
 _ANTHROPIC_PARTS = ("tool_use", "tool_result", "thinking")
+_REQUEST_KEYS = frozenset(
+    {"system", "instructions", "tools", "functions", "documents", "chat_template_kwargs"}
+    | {"max_tokens", "max_completion_tokens", "max_output_tokens", "min_tokens", "ignore_eos"}
+    | {"n", "best_of", "stop", "response_format", "reasoning_effort"}
+)
 
 
 class RealPrompt(NamedTuple):
@@ -85,7 +90,7 @@ def _is_anthropic(messages: list[dict[str, Any]], tools: Any) -> bool:
 
 
 def _body(row: Row, field: str) -> dict[str, Any]:
-    """What stands beside the prompt, less the keys that only matter to a live request."""
+    """The request's other keys. A log's own, such as the answer, stand among them."""
     parent = row.layout.name_of(field).rpartition(".")[0]
     body = reach(row.record, parent) if parent else row.record
     if not isinstance(body, dict):
@@ -93,5 +98,5 @@ def _body(row: Row, field: str) -> dict[str, Any]:
     return {
         key: unpacked(value) if key == "tools" else value
         for key, value in body.items()
-        if key not in ("model", "stream", "background") and not is_blank(value)
+        if key in _REQUEST_KEYS and not is_blank(value)
     }

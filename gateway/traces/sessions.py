@@ -68,6 +68,7 @@ def _paced(
     paced = [replace(first, session=name, arrival_s=first.arrival_s - start_s)]
     for (before, turn_before), (request, turn) in pairwise(session):
         gap_s = request.arrival_s - start_s - paced[-1].arrival_s if turn.is_timed else 0.0
+        has_own_time = turn.is_timed and (gap_s > 0 or turn.number == turn_before.number)
         pause_s = turn_before.pause_after_s if turn.pause_s is None else turn.pause_s
         took_s = before.observed.end_s if before.observed else None
         if pause_s is None and turn.is_timed and took_s is not None and gap_s >= took_s:
@@ -76,10 +77,10 @@ def _paced(
                 "a session's turn is sent after the one before has ended and the recorded pause "
                 "has passed (--column session= keeps to the recorded times)"
             )
-        elif pause_s is None and not (has_common_clock and turn.is_timed):
+        elif pause_s is None and not (has_common_clock and has_own_time):
             pause_s = max(round(gap_s, 9), 0.0) if took_s is None else 0.0
             if took_s is None:
-                taken = "the time since the last began" if turn.is_timed else "0"
+                taken = "the time since the last began" if has_own_time else "0"
                 findings.assume(
                     f"turns with no recorded pause: took {taken} (see --column pause=NAME)"
                 )

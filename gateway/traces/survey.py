@@ -1,6 +1,7 @@
 """The first pass over a file, which keeps no rows and settles what one row cannot."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 from gateway.errors import UserError
@@ -39,8 +40,9 @@ class Survey:
         self._blocks = BlockSizes()
 
         # The head nearly always shows the decimal mark, which saves going over the file again.
-        for row in islice(source.rows(Findings(findings.path)), _HEAD_ROWS):
-            self.numbers.learn(*map(row.values.get, ("time", "prompt", "output")))
+        with suppress(UserError):  # The scan reports it.
+            for row in islice(source.rows(Findings(findings.path)), _HEAD_ROWS):
+                self.numbers.learn(*map(row.values.get, ("time", "prompt", "output")))
         self.clock = Clock(self.times)
         is_decided = self._scan(source.rows(findings), may_wait=True)
         self.numbers.settle()

@@ -55,7 +55,7 @@ class Source:
         return self.table.rows(lines, findings)
 
     def _pieces(self) -> Iterator[str]:
-        note = partial(self._findings.assume, _LEGACY_NOTE)
+        note = partial(self._findings.doubt, _LEGACY_NOTE)
         return read_pieces(self._findings.path, self._options.encoding, note, self._file)
 
     def _flat(self, records: Records, findings: Findings) -> Iterator[Row]:

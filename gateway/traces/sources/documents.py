@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import count
+from math import inf
 from typing import Any
 
 from gateway.traces.blocks import block_ids
@@ -96,7 +97,8 @@ class Documents:
                 history_tokens += estimated_tokens(_text(text))
                 turn = turn | {"input_length": history_tokens, "text": None}
                 output_tokens = unpacked(turn.get("output_length"))
-                history_tokens += int(output_tokens) if type(output_tokens) in (int, float) else 0
+                if type(output_tokens) in (int, float) and 0 < output_tokens < inf:
+                    history_tokens += int(output_tokens)
             yield AIPERF, turn | {"session_id": session}
 
     def _sharegpt(self, record: Record, chat: list[Record]) -> Parts:

@@ -7,7 +7,6 @@ from typing import Any
 
 import orjson
 
-from gateway.errors import UserError
 from gateway.traces.findings import Findings, is_decoration
 
 MAX_RECORD_CHARS = 256_000_000
@@ -15,6 +14,8 @@ MAX_RECORD_CHARS = 256_000_000
 Records = Iterator[tuple[int, dict[str, Any]]]
 
 _BETWEEN_RECORDS = re.compile(r"(?:[\s,\[\]\ufeff\x1a]+|(?:```|//|# ).*\n)*")
+# JSON that merely stops fails in a string that is still open, or in its last few characters.
+_LAST_TOKEN = re.compile(r"[^\]}]{0,16}")
 _SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 _DECODER = json.JSONDecoder()
 
@@ -72,22 +73,22 @@ def free_records(pieces: Iterator[str], findings: Findings) -> Records:
         try:
             record, end = _DECODER.raw_decode(text, at)
         except (ValueError, RecursionError) as error:
-            # Text that merely stops fails at its very end, or in a string that is still open.
             position = getattr(error, "pos", at)
-            stops = len(text) - position < 16 or str(error).startswith("Unterminated")
+            stops = str(error).startswith("Unterminated") or _LAST_TOKEN.fullmatch(text, position)
             if has_ended and at == len(text):
                 return
             if has_ended and stops and number:
                 findings.skip("cut short at the end of the file", number + 1)
                 return
             if has_ended or not stops or len(text) - at > MAX_RECORD_CHARS:
+                if not stops:
+                    cause = f"not valid JSON: {getattr(error, 'msg', 'too deep or too long')}"
+                elif has_ended:
+                    cause = "the JSON is cut short"
+                else:
+                    cause = f"one object has over {MAX_RECORD_CHARS:,} characters"
                 line = lines_before + text.count("\n", 0, position) + 1
-                cause = f"not valid JSON: {getattr(error, 'msg', 'too deep or too long')}"
-                if stops:
-                    cause = (
-                        f"JSON that is cut short, or an object of over {MAX_RECORD_CHARS:,} bytes"
-                    )
-                raise UserError(f"{findings.path}, line {line}: {cause}") from None
+                raise findings.error(line, cause, "line") from None
             lines_before += text.count("\n", 0, at)
             text, has_ended = _doubled(text[at:], pieces)
             at = 0

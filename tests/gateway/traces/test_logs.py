@@ -276,3 +276,21 @@ def test_a_long_array_is_read_across_its_pieces_and_may_be_cut_short(read):
     assert len(read(content).requests) == 2000
     trace = read(content[:-100])
     assert (len(trace.requests), trace.skipped_rows) == (1999, 1)
+
+
+def test_what_a_log_puts_beside_a_request_is_not_part_of_its_prompt(read):
+    record = {"messages": ASK, "response": "x" * 4000, "note": "y" * 4000, "output_tokens": 1}
+    assert read(json_lines(record)).requests[0].prompt_tokens == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ('[{"input_len": 1, "output_len": 1},\n{"input_len": 1,}]', "line 2: not valid JSON"),
+        ('{"requests": [\n{"input_len": 1, "outp', "line 2: the JSON is cut short"),
+        ('{"prompt": "表", "output_len": 1}\n'.encode("cp932") * 2, "line 1: .*--encoding"),
+    ],
+)
+def test_broken_json_is_refused_with_its_cause(read, content, cause):
+    with pytest.raises(UserError, match=cause):
+        read(content)

@@ -64,6 +64,11 @@ def test_tracelab_gives_whole_prompts_that_share_their_prefix(read):
     assert [shared_tokens(*pair) for pair in ((a0, a1), (b0, b1), (a0, b0))] == [640, 800, 0]
 
 
+def test_turns_that_only_have_their_sessions_time_still_follow_each_other(read):
+    trace = read(TRACELAB, columns={"pause_after": ""})
+    assert [each.pause_s for each in trace.requests] == [None, 0, None, 0]
+
+
 def test_with_lengths_only_a_turn_extends_the_last_unless_it_is_shorter(read):
     content = json_lines(*(turn("a", prompt) for prompt in (320, 640, 160)))
     first, second, third = read(content).requests
@@ -112,6 +117,8 @@ def test_weka_traces_keep_their_ids_apart_and_their_sub_agents(read):
 def test_aiperf_turns_add_up(read):
     record = {"turns": [{"text": "x" * 40, "output_length": 5, "delay": ms} for ms in (0, 1500)]}
     assert turns(read(json_lines(record))) == [(0, 10, None), (1.5, 25, 1.5)]
+    with pytest.raises(UserError, match="the output length 'inf'"):
+        read(json_lines(record).replace(": 5", ": Infinity"))
 
 
 def test_each_answer_in_sharegpt_is_a_turn_with_the_conversation_so_far(read):
@@ -121,6 +128,7 @@ def test_each_answer_in_sharegpt_is_a_turn_with_the_conversation_so_far(read):
     first, second = trace.requests
     assert (first.output_tokens, second.output_tokens, trace.skipped_rows) == (20, 3, 1)
     assert (second.messages[:2], len(second.messages)) == (first.messages, 4)
+    assert (first.prompt_tokens, second.prompt_tokens) == (11, 33)
     assert (second.session, second.pause_s) == (first.session, 0)
 
 
