@@ -82,9 +82,8 @@ class Engine:
 
     @property
     def correction_tokens(self) -> float:
-        """By how much the room for requests is less than the budget that was stated or set."""
-        ledger = self.ledger
-        return ledger.capacity.kv_tokens - ledger.budget_tokens if ledger.share == 1 else 0
+        """What it holds for requests that the ledger does not know."""
+        return self.ledger.memory.around_tokens
 
     @property
     def problem(self) -> str | None:

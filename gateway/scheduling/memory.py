@@ -84,6 +84,11 @@ class Memory:
         return min(self.learned_tokens, self.room(0))
 
     @property
+    def around_tokens(self) -> float:
+        """What traffic that went around the gateway holds."""
+        return self._around * self.learned_tokens
+
+    @property
     def max_sequences(self) -> int:
         """A few more than the slots, which keeps them full and lets the engine show more."""
         limit = math.ceil(self.slots * (1 + _TOLERANCE)) + 1 if self.slots else math.inf
@@ -102,18 +107,19 @@ class Memory:
             return
         inside = report.running + report.waiting + report.deferred
         lag = self._lag(inside)
-        then = self._past[lag]
+        then, before = self._past[lag], self._past[min(lag + 1, len(self._past) - 1)]
         running, waiting = _split(then.sent, report.running)
         reading = self._read(running, then.shared_tokens, report.usage)
         fixed = self.sequence_tokens * reading.sequences
         least = (reading.least_tokens + fixed) / self.size_tokens
         most = (reading.most_tokens + fixed) / self.size_tokens
 
-        strangers = max(0, inside - then.sequences)
+        # The report was made between those two moments.
+        strangers = max(0, inside - max(then.sequences, before.sequences))
         excess = min(max(0.0, report.usage - most), _MOST_AROUND) if strangers else 0.0
         self._around, self._excess = min(excess, self._excess), excess
-        self._count_slots(report, last, self._stuck(report, running, waiting, lag))
-        if not reading.sequences or not report.usage:
+        self._count_slots(report, last, self._stuck(report, running, waiting, before))
+        if not (reading.sequences and reading.most_tokens and report.usage):
             return
 
         doubt = 0
@@ -136,12 +142,15 @@ class Memory:
         return int(self._mismatch[: counts.size].argmin())
 
     def _read(self, running: Sequence[Sent], shared_tokens: float, usage: float) -> _Reading:
-        sequences = sum(each.sequences for each in running)
-        tokens = shared_tokens + sum(each.tokens for each in running)
+        block = self.capacity.block_tokens
+        held = [
+            each.tokens + -each.tokens % (block * each.sequences or 1)  # In whole blocks.
+            for each in running
+        ]
         # Prompts are computed in turn, and take their memory as they are.
-        partial = running[-1].tokens if running and not running[-1].begun else 0
-        padding = sequences * self.capacity.block_tokens
-        return _Reading(sequences, tokens - partial, tokens + padding, usage)
+        partial = held[-1] if running and not running[-1].begun else 0
+        tokens, sequences = shared_tokens + sum(held), sum(each.sequences for each in running)
+        return _Reading(sequences, tokens - partial, tokens, usage)
 
     def _refit(self) -> None:
         """Usage against length, for one sequence, is a line. The last reading sets its height."""
@@ -160,16 +169,18 @@ class Memory:
         self.size_tokens = float((length[-1] + self.sequence_tokens) / cost[-1])
         self.learned_tokens, self._refuted = max(1, round(length[-1] / cost[-1])), True
 
-    def _stuck(self, report: Report, running: list[Sent], waiting: list[Sent], lag: int) -> bool:
+    def _stuck(
+        self, report: Report, running: list[Sent], waiting: list[Sent], before: _Moment
+    ) -> bool:
         """Whether a request has waited since the report before, with memory and time to spare."""
-        if not (report.waiting and running and waiting and lag + 1 < len(self._past)):
+        if not (report.waiting and running and waiting):
             return False
         assert report.usage is not None
         needed = (waiting[0].tokens + self.sequence_tokens) / self.size_tokens
         return (
             report.usage + max(needed, report.usage / report.running) < 1 - _TOLERANCE
             and all(each.begun for each in running)
-            and any(each.number == waiting[0].number for each in self._past[lag + 1].sent)
+            and any(each.number == waiting[0].number for each in before.sent)
         )
 
     def _count_slots(self, report: Report, last: Report, stuck: bool) -> None:
