@@ -16,7 +16,7 @@ _COUNTS = {
     "prompt": "num_prefill_tokens context_tokens request_tokens input_length prompt_tokens "
     "input_tokens prompt_length prompt_len input_len num_prompt_tokens num_input_tokens "
     "prompt_token_count input_token_count token_count.prompt prompt_eval_count tokens_in "
-    "tokens_prompt",
+    "tokens_prompt input_tokens_total",
     "output": "num_decode_tokens generated_tokens response_tokens output_length output_tokens "
     "completion_tokens output_len num_output_tokens candidates_token_count output_token_count "
     "token_count.completion eval_count tokens_out tokens_completion expected_output_len",
@@ -27,7 +27,7 @@ _COUNTS = {
 }
 _TIMES = {  # Each may end in a unit.
     "time": "arrived_at arrival arrival_time start_time start_time_unix started_at received_at "
-    "request_timestamp timestamp created_at created datetime ts time t date",
+    "request_timestamp timing_events.timestamp timestamp created_at created datetime ts time t date",
     "first_token_at": "first_token_at completion_start_time",
     "end_at": "last_token_at end_time end_time_unix ended_at completed_at finished_at",
     "queue": "sent queue",
@@ -52,7 +52,7 @@ _OTHERS = {
     "engine": "engine api_base",
     "session": "session session_id conversation_id thread_id chat_id",
     "parent": "parent_chat_id",
-    "turn": "turn round_idx",
+    "turn": "turn round_idx round_index",
     "tenant": "tenant tenant_id team_id client client_id user_id user end_user",
     "message_id": "message.id",
     "version": "version",
@@ -62,6 +62,7 @@ _OTHERS = {
     "finish_reason": "finish_reason choices.finish_reason finish_reasons stop_reason "
     "incomplete_details.reason",
     "operation": "operation.name",
+    "requests": "api_requests num_model_requests",
     "cache_hit": "cache_hit",
 }
 # What logs put around a request or its answer.
@@ -69,6 +70,7 @@ _ANSWER_WRAPPERS = frozenset({"response", "responsebody", "message", "result"})
 WRAPPERS = _ANSWER_WRAPPERS | {
     *("request", "requestbody", "proxyserverrequest", "body", "payload", "params", "data"),
     *("usage", "metadata", "attributes", "spanattributes", "tags", "genai", "llm"),
+    *("source", "fields", "jsonpayload", "span"),
 }
 _TOKENS = re.compile(r"tokens|tokencount|toks$|len$|length$")
 _NOT_A_PART = re.compile(r"total|max|limit|details|ephemeral|cost|price|persec|pers$|contentlength")

@@ -6,6 +6,7 @@ from gateway.traces.fields import WRAPPERS, plain
 from gateway.traces.findings import unpacked
 
 _MAX_DEPTH = 6
+_FIRST_WILL_DO = ("choices", "timing_events")
 # These hold counts and names of something other than the request.
 _ASIDES = frozenset({"toolUseResult", "model_map_information", "response_format", "estimate"})
 
@@ -23,7 +24,7 @@ def _add(flat: dict[str, Any], record: dict[str, Any], prefix: str, depth: int) 
         if kind is str and value.startswith("{") and plain(key) in WRAPPERS:
             value = unpacked(value)
         elif kind is list and value and type(value[0]) is dict:
-            value = value[0] if key == "choices" else _attributes(value)
+            value = value[0] if key in _FIRST_WILL_DO else _attributes(value)
         if type(value) is dict:
             if depth and key not in _ASIDES:
                 _add(flat, value, f"{prefix}{key}.", depth - 1)

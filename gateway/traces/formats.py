@@ -27,6 +27,7 @@ _MARKS = (  # The first whose names are all there.
     (GATEWAY_LOG, "version arrivedat outcome"),
     (Format("tracelab", "ms"), "prefixlen inputlen roundidx"),
     (Format("tracelab", "ms"), "toolwaitafterms"),
+    (Format("tracelab"), "inputtokenstotal roundindex"),
     (BAILIAN, "inputlength outputlength chatid"),
     (AIPERF, "outputlength sessionid delay"),
     (AIPERF, "outputlength textinput"),

@@ -63,6 +63,11 @@ class Layout:
             self.positions.pop("messages", None)
         elif "prompt" in self.positions and plain(self.name_of("text")) in ("text", "input"):
             del self.positions["text"]  # Too vague to be taken for a prompt without need.
+        if "status" in self._mapping:
+            for field in ("outcome", "error", "finish_reason", "operation", "cache_hit"):
+                self.positions.pop(field, None)
+        if "session" not in self._mapping and {"id", "roundidx"} <= set(self.plain_names):
+            self.positions.setdefault("session", self.plain_names.index("id"))  # Early TraceLab.
         if not self.is_gateway_log:
             self.positions.pop("digest_tokens", None)
         if "prompt" in self._mapping or plain(self.name_of("prompt")) != "inputlen":
@@ -108,6 +113,8 @@ class Layout:
         )
 
     def unused_token_names(self) -> list[str]:
+        if plain(self.name_of("prompt")).endswith("total"):  # The rest are its parts.
+            return []
         used = {*self.positions.values(), *(at for terms in self._sums.values() for at in terms)}
         if "prompt" in self._mapping and self.counts_cache_apart:  # Nothing is added unasked.
             summed = self._sums.get("prompt", [self.positions["prompt"]])

@@ -9,7 +9,6 @@ from gateway.traces.layout import Row
 
 _LOG_VERSIONS = (1, 2)
 _FIELDS = frozenset({"outcome", "status", "error", "finish_reason", "operation", "cache_hit"})
-_GOOD = ("complete", "succe", "ok", "done", "finished")
 _BAD = ("fail", "err", "statuscodeerror", "abort", "cancel", "expired", "time", "reject", "false")
 _CUT = ("length", "max_tokens", "max_output_tokens")
 _OTHER_SPANS = re.compile("agent|tool|workflow|chain|embed|retriev")
@@ -19,6 +18,11 @@ _SPAN_ERROR = "2"
 def failure(row: Row) -> str | None:
     """Why the row is left out, if it says so itself."""
     values = row.values
+    if "requests" in values and _word(values["requests"]) not in ("0", "1"):
+        raise ValueError(
+            f"this row is a sum over {quoted(values['requests'])} requests; "
+            "export a log with a row for each"
+        )
     if _FIELDS.isdisjoint(values):
         return None
     if row.layout.is_gateway_log and unpacked(values.get("version")) not in _LOG_VERSIONS:
@@ -26,9 +30,10 @@ def failure(row: Row) -> str | None:
             f"request log version {quoted(values.get('version'))}, but this release reads up to "
             f"{_LOG_VERSIONS[-1]}; upgrade it"
         )
-    status, error = _word(values.get("status")), _word(values.get("error"))
+    outcome, status, error = (_word(values.get(each)) for each in ("outcome", "status", "error"))
     if (
-        not _word(values.get("outcome", "ok")).startswith(_GOOD)
+        (row.layout.is_gateway_log and outcome not in ("completed", ""))
+        or outcome.startswith(_BAD)
         or status.startswith(_BAD)
         or (status.isdecimal() and int(status) >= 400)
         or (status == _SPAN_ERROR and row.layout.name_of("status").endswith("status.code"))

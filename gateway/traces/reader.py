@@ -32,6 +32,8 @@ class Reading:
 
     def no_requests(self) -> UserError:
         notes = self.findings.notes()
+        if not self.survey.columns.keys().isdisjoint(("outcome", "status", "error")):
+            notes.append("to keep rows that are marked as failed, give --column status=")
         return UserError("; ".join([f"{self.findings.path}: no usable requests", *notes]))
 
 

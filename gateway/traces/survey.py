@@ -8,7 +8,7 @@ from gateway.errors import UserError
 from gateway.traces.blocks import BlockSizes
 from gateway.traces.clock import Clock
 from gateway.traces.findings import Findings, UndecidedError, quoted, unpacked
-from gateway.traces.formats import WEKA, Format, format_of
+from gateway.traces.formats import GATEWAY_LOG, WEKA, Format, format_of
 from gateway.traces.layout import Layout, Row
 from gateway.traces.numbers import Numbers
 from gateway.traces.outcomes import is_answered
@@ -158,6 +158,11 @@ class Survey:
         ]
         if taken and not is_known:
             self._findings.assume(f"columns taken by name: {', '.join(taken)} (see --column)")
+        elif "tenant" in self.columns and not (
+            "tenant" in self._options.columns or self.format is GATEWAY_LOG
+        ):
+            name = quoted(self.columns["tenant"], 80)
+            self._findings.assume(f"tenants taken from {name} (--column tenant= has none)")
         if self._unused:
             names = ", ".join(quoted(name, 80) for name in islice(self._unused, 8))
             self._findings.assume(

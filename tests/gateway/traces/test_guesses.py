@@ -95,6 +95,7 @@ def test_nan_is_a_missing_value(read):
         ("time,input_len,output_len\n" + "3,1,1\n1,1,1\n" * 3, "--column time=$"),
         (hashed((0, 1000, 10), (1, 5000, 50)), "--column hash_ids= "),
         (hashed((0, 1000, 10), (1, 5000, 50)), "--hash-block-tokens N"),
+        ("error,input_len,output_len\n0.3,1,1", "--column status="),
         ("ts,input_len,output_len\n0,1,1\n60000000000,1,1", "--time-unit ns"),
     ],
 )
@@ -117,3 +118,14 @@ def test_the_advice_of_a_refusal_works(tmp_path, capsys, content, advice):
 def test_a_refusal_names_what_the_file_is_or_has(read, content, kind):
     with pytest.raises(UserError, match=kind):
         read(content)
+
+
+def test_a_report_of_daily_sums_is_not_taken_for_requests(read):
+    with pytest.raises(UserError, match="line 2: this row is a sum over '40' requests"):
+        read("date,api_requests,prompt_tokens,completion_tokens\n2026-01-05,40,9000,800")
+
+
+def test_tenants_are_not_assumed_in_silence(read):
+    content = "arrived_at,num_prefill_tokens,num_decode_tokens,client\n0,1,1,a"
+    assert read(content).notes == ["tenants taken from 'client' (--column tenant= has none)"]
+    assert read(content, columns={"tenant": ""}).requests[0].tenant is None

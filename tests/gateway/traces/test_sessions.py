@@ -57,8 +57,9 @@ def test_a_delay_follows_the_turn_before(read):
     assert (trace.format, trace.has_common_clock) == ("aiperf", True)
 
 
-def test_tracelab_gives_whole_prompts_that_share_their_prefix(read):
-    trace = read(TRACELAB)
+@pytest.mark.parametrize("session", ["session_id", "id"])
+def test_tracelab_gives_whole_prompts_that_share_their_prefix(read, session):
+    trace = read(TRACELAB.replace("session_id", session))
     assert turns(trace) == [(0, 1000, None), (0.4, 840, 0.4), (2, 800, None), (2.3, 970, 0.3)]
     a0, a1, b0, b1 = trace.requests
     assert [shared_tokens(*pair) for pair in ((a0, a1), (b0, b1), (a0, b0))] == [640, 800, 0]
@@ -67,6 +68,18 @@ def test_tracelab_gives_whole_prompts_that_share_their_prefix(read):
 def test_turns_that_only_have_their_sessions_time_still_follow_each_other(read):
     trace = read(TRACELAB, columns={"pause_after": ""})
     assert [each.pause_s for each in trace.requests] == [None, 0, None, 0]
+
+
+def test_tracelabs_published_rounds_start_at_their_first_event(read):
+    rounds = [
+        {"session_id": "a", "round_index": at, "input_tokens_total": 900 + at, "output_tokens": 5}
+        | {"prefix_tokens": 800, "newly_append_tokens": 100 + at}
+        | {"timing_events": [{"timestamp": f"2026-06-01T10:0{at}:{s}Z"} for s in (10, 50 + at)]}
+        for at in (0, 1)
+    ]
+    trace = read(json_lines(*rounds))
+    assert (trace.format, turns(trace)) == ("tracelab", [(0, 900, None), (60, 901, None)])
+    assert not [note for note in trace.notes if "look like tokens" in note]
 
 
 def test_with_lengths_only_a_turn_extends_the_last_unless_it_is_shorter(read):

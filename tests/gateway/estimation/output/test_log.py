@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from gateway.cli import main
 from gateway.errors import UserError
 from gateway.estimation.output.log import AnswerLog
 
@@ -91,3 +92,10 @@ def test_a_file_with_no_usable_rows_is_refused(tmp_path):
 def test_any_trace_serves(tmp_path, content):
     (answer,) = log_of(tmp_path, content)
     assert (answer.prompt_tokens, answer.output_tokens) == (4, 30)
+
+
+def test_limits_can_be_scored_but_are_not_learned_as_answers(tmp_path):
+    log_of(tmp_path, *[{"body": {"prompt": "Tell me a story.", "max_tokens": 50}}] * 2)
+    log, state = str(tmp_path / "log.jsonl"), tmp_path / "state"
+    assert main(["predictor", "score", log]) == 0
+    assert (main(["predictor", "warm", log, "--state", str(state)]), state.exists()) == (2, False)
