@@ -13,9 +13,9 @@ from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
 from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.pace import Pace
 from gateway.scheduling.policy import SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
+from gateway.scheduling.steptime import Terms
 from loadgen.workload.mix import paper_mix
 
 _KV_TOKENS = 16_492
@@ -43,7 +43,7 @@ def steady_state(waiting: int, engines: int, policy: Policy) -> tuple[float, flo
         replans_ms.append(1000 * (process_time() - began_s))
 
     scheduler, capacity = Scheduler(policy, timed), Capacity(_KV_TOKENS, 16, prefix_caching=True)
-    ledgers = [Ledger(str(i), capacity, pace=Pace(_STEP_S)) for i in range(engines)]
+    ledgers = [Ledger(str(i), capacity, known=Terms(_STEP_S)) for i in range(engines)]
     scheduler.set_ledgers({"m": ledgers})
     jobs = (
         Job(

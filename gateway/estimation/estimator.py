@@ -8,7 +8,7 @@ from gateway.dialects.prompt import Prompt
 from gateway.estimation.histories import Histories, Marks
 from gateway.estimation.output import Features, Predictor
 from gateway.estimation.output.prompt_features import prompt_features
-from gateway.estimation.prefix import MEDIA_TOKENS, Blocks
+from gateway.estimation.prefix import MEDIA_TOKENS, Blocks, opening_of
 from gateway.estimation.ratio import TokenRatio
 from gateway.estimation.tenants import TenantPredictors
 from gateway.scheduling.forecast import Forecast
@@ -89,6 +89,7 @@ class Estimator:
             prefix=blocks.prefix(prompt, count.tokens),
             streamed=prompt.stream,
             route=prompt.route,
+            opening=opening_of(prompt),
             tenant=tenant,
         )
         known = count.tokens if count.counted else count.remembered_tokens

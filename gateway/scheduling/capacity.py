@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-_LEAST_PREFILL_TOKENS = 4096  # Two steps' worth at vLLM's smallest default.
-_PREFILL_SHARE = 1 / 8  # Of the KV cache: an engine with a larger one also computes more at once.
-
 
 @dataclass(frozen=True, slots=True)
 class Capacity:
@@ -23,9 +20,3 @@ class Capacity:
     def kept_back(self, remaining_tokens: float) -> float:
         """What the engine keeps free for a sequence that may still produce so many tokens."""
         return min(self.kept_back_share * max(0, remaining_tokens), self.most_kept_back_tokens)
-
-    @property
-    def prefill_tokens(self) -> float:
-        """How many prompt tokens may wait inside the engine: about two steps' worth."""
-        derived = max(_LEAST_PREFILL_TOKENS, self.kv_tokens * _PREFILL_SHARE)
-        return self.max_prefill_tokens or derived

@@ -11,20 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Line(NamedTuple):
+class Reservation(NamedTuple):
     base: float
     slope: float  # Tokens a step: one for each sequence, or 0 where output is taken up front.
     end: float
 
     @classmethod
-    def at(cls, step: float, held: float, slope: float, steps_left: float) -> "Line":
+    def at(cls, step: float, held: float, slope: float, steps_left: float) -> "Reservation":
         return cls(held - slope * step, slope, step + steps_left)
 
     def use(self, step: float) -> float:
         return self.base + self.slope * step
 
 
-def peak_tokens(lines: Sequence[Line], step: float) -> float:
+def peak_tokens(lines: Sequence[Reservation], step: float) -> float:
     """A line that is past its end still takes the next step."""
     rows = np.fromiter(chain.from_iterable(lines), float, 3 * len(lines)).reshape(-1, 3)
     base, slope, end = rows[(-rows[:, 2]).argsort()].T

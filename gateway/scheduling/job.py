@@ -1,15 +1,12 @@
 """A request as the scheduler sees it: sizes, and no text."""
 
-from __future__ import annotations
-
+from bisect import bisect_left
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from enum import StrEnum
+from typing import NamedTuple
 
 from gateway.scheduling.forecast import Forecast
-
-if TYPE_CHECKING:
-    from gateway.scheduling.ledger import Ledger
 
 
 class Prefix(NamedTuple):
@@ -18,15 +15,13 @@ class Prefix(NamedTuple):
     keys: Sequence[int]
     ends: Sequence[int]
 
+    def blocks_in(self, known: Container[int]) -> int:
+        """How many blocks from the start are `known`."""
+        return bisect_left(self.keys, True, key=lambda key: key not in known)
+
     def tokens_in(self, known: Container[int]) -> int:
-        """The length of the longest start that is `known`."""
-        low, high = 0, len(self.keys)
-        if not high or self.keys[0] not in known:
-            return 0
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if self.keys[middle] in known else (low, middle)
-        return self.ends[low]
+        blocks = self.blocks_in(known)
+        return blocks and self.ends[blocks - 1]
 
 
 NO_PREFIX = Prefix((), ())
@@ -41,6 +36,36 @@ class Progress:
     last_token_s: float = 0.0
     seen: bool = False  # Whether the client has any of the answer.
     cached_tokens: int | None = None  # Of the prompt, where the engine's usage says.
+
+
+class Wait(StrEnum):
+    """Why a job could not go."""
+
+    ORDER = "order"  # Others came before it.
+    MEMORY = "memory"
+    SLOTS = "slots"
+    PREFILL = "prefill"  # Prompts were queued inside the engine.
+    STEP_TIME = "step_time"  # It would have slowed many cheaper jobs.
+    SESSIONS = "sessions"  # It would have evicted a resident session.
+
+
+@dataclass(slots=True)
+class JobState:
+    """What the scheduler has worked out about a job. Only the scheduler writes it."""
+
+    number: int = -1  # Its place in order of arrival.
+    arrival_s: float = 0.0
+    arrival_step: float = 0.0
+    cached_tokens: int = 0  # Believed cached: on its engine, or on the best one while it waits.
+    shared_tokens: int = 0  # The part of those that running jobs hold.
+    cost_s: float = 0.0
+    history_tokens: int = 0  # The part of its prompt that its session's last turn had.
+    home: str | None = None  # The engine of that turn.
+    engine: str | None = None  # Where it runs.
+    held_by: Wait | None = None  # The last time that it could not go.
+    failed_on: str | None = None
+    least_output: int = 0  # What it produced before an eviction.
+    evictions: int = 0
 
 
 @dataclass(eq=False, slots=True)
@@ -58,20 +83,11 @@ class Job:
     streamed: bool = True
     route: str = ""
     session: int | None = None  # A hash of the client's name for its conversation.
+    opening: int | None = None  # A hash of its start, up to the end of the first question.
     pinned_engine: str | None = None  # The only engine that has the stored context it continues.
     tenant: str = ""
     tenant_weight: float = 1.0
     deadline_s: float | None = None  # From its arrival to the end of a useful answer.
     timeout_hint_s: float | None = None  # When its client would give up. It only affects order.
     progress: Progress = field(default_factory=Progress)
-
-    # Kept by the scheduler.
-    failed_on: Ledger | None = None
-    number: int = -1  # Its place in order of arrival.
-    arrival_s: float = 0.0
-    arrival_step: float = 0.0
-    ledger: Ledger | None = None
-    cost_steps: float = 0.0
-    shared_tokens: int = 0  # The part of its prompt that other running jobs hold too.
-    least_output: int = 0  # What it produced before an eviction.
-    evictions: int = 0
+    state: JobState = field(default_factory=JobState)

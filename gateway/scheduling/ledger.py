@@ -1,66 +1,74 @@
-"""One engine's running jobs, and whether another fits.
+"""One engine as the scheduler sees it: its memory, its prefix cache and its time.
 
-Only `hold` and `release` change what is counted. Nothing expires on a timer.
+Only `hold` and `release` change what is counted. Nothing that runs expires on a timer.
 """
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from gateway.scheduling.batch import Batch
+from gateway.scheduling.cache import PrefixCache
 from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.fit import Line, peak_tokens
-from gateway.scheduling.job import Job, Progress
+from gateway.scheduling.fit import Reservation, peak_tokens
+from gateway.scheduling.hits import HitRate
+from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.memory import Memory, Report, Sent
-from gateway.scheduling.pace import Pace
-from gateway.scheduling.prefixes import Prefixes
+from gateway.scheduling.residency import Residency
+from gateway.scheduling.steptime import Terms
 
 _REVIEW_STEPS = 8
-_LATE_FIRST_TOKEN_STEPS = 16  # After this a silent stream is taken to be buffered, not prefilling.
-_UNSEEN_OVERRUN = 3  # An unstreamed job is not assumed to pass this multiple of its interval.
+_HORIZON_REFILLS = 4
 _FOR_EVER = 1e9
-# Memory kept free for a distant, uncertain peak costs more than the preemption that it may avoid.
-_HORIZON_STEPS = 512
 _ROUNDING = 1e-6
+_REPORT_MEMORY = 60
 
 
 class Holdings(NamedTuple):
     """What one replica holds on an engine, in lines whose step 0 is the present."""
 
-    lines: list[Line]
+    lines: list[Reservation]
     sequences: int
 
 
-@dataclass(slots=True)
-class _Entry:
-    line: Line
-    admitted_s: float
-    first_step: float  # When its prefill should be over.
-    produced: float = 0.0  # For each sequence, at the last review.
-    estimate: float = 0.0
+class _Entry(NamedTuple):
+    line: Reservation
+    estimate: float  # Of each sequence's output.
 
 
 class Ledger:
     def __init__(
-        self, name: str, capacity: Capacity, optimistic: bool = False, pace: Pace | None = None
+        self, name: str, capacity: Capacity, optimistic: bool = False, known: Terms | None = None
     ) -> None:
         self.name = name
         self.memory = Memory(capacity)
         self.open = True
         self.refused_routes: Collection[str] = ()
         self.share = 1.0  # Below 1 while other replicas' holdings cannot be seen.
-        self.pace = pace or Pace()
-        self.prefixes = Prefixes()
+        self.batch = Batch(known)
+        self.step_time = self.batch.step_time
+        self.cache = PrefixCache()
         self.step = 0.0
-        self.sequences = 0
         self.changes = 0
+        self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.
         self._optimistic = optimistic
         self._entries: dict[Job, _Entry] = {}
-        self._prefilling: dict[Job, int] = {}
-        self._prefilled_step = 0.0
-        self._others: list[Line] = []
+        self._others: list[Reservation] = []
         self._other_sequences = 0
-        self._reviewed_step = self._reviewed_s = 0.0
+        self._reviewed_step = self._now_s = 0.0
         self._base = self._slope = self._sum_of_peaks = 0.0
+        self._hit_rate = HitRate()
+        self._residency = Residency(self.cache, self.step_time)
+        self._reported = self._unseen = 0.0  # Sequences in recent reports; and of other clients.
+
+    @property
+    def step_s(self) -> float:
+        """As measured lately, with the prompts computed in between."""
+        return self.batch.clock.step_s
+
+    @property
+    def sequences(self) -> int:
+        """Of all replicas."""
+        return self.batch.sequences + self._other_sequences
 
     @property
     def capacity(self) -> Capacity:
@@ -79,7 +87,7 @@ class Ledger:
     @property
     def used_tokens(self) -> float:
         """By all replicas."""
-        return self._base + self._slope * self.step + self.prefixes.shared_tokens
+        return self._base + self._slope * self.step + self.cache.shared_tokens
 
     @property
     def own_tokens(self) -> float:
@@ -88,7 +96,7 @@ class Ledger:
     @property
     def budget_tokens(self) -> float:
         """What the sequences now on the engine may hold."""
-        return self.memory.room(self.sequences + self._other_sequences, self.share)
+        return self.memory.room(self.sequences, self.share)
 
     @property
     def slots(self) -> int:
@@ -97,14 +105,26 @@ class Ledger:
 
     @property
     def load(self) -> float:
-        sequences = self.sequences + self._other_sequences
-        tokens = self.used_tokens + self.memory.sequence_tokens * sequences
-        return tokens / self.memory.room(0) + sequences / self.capacity.max_sequences
+        """The share that is taken, by running jobs and by sessions between two turns."""
+        tokens = self.used_tokens + self.memory.sequence_tokens * self.sequences
+        tokens += self.cache.resident_tokens(self._now_s)
+        return tokens / self.memory.room(0) + self.sequences / self.capacity.max_sequences
+
+    @property
+    def resident_sessions(self) -> int:
+        turns = sum(job.state.history_tokens > 0 for job in self._entries)
+        return turns + len(self.cache.resident(self._now_s))
+
+    @property
+    def has_unseen_clients(self) -> bool:
+        """Whether much of its work comes from elsewhere, as from replicas with no Redis."""
+        return self.share == 1 and self._unseen > 1 + self._reported / 4
 
     def advance(self, now_s: float) -> None:
-        self.step = self.pace.step_at(now_s)
+        self.batch.advance(now_s)
+        self.step, self._now_s = self.batch.clock.step, now_s
         if self.step - self._reviewed_step >= _REVIEW_STEPS:
-            self._review(now_s)
+            self._review()
 
     def suits(self, job: Job) -> bool:
         """Whether the engine is large enough for the job when it has nothing else to do."""
@@ -114,58 +134,63 @@ class Ledger:
         size = max(self.capacity.kv_tokens, self.memory.room(job.sequences))
         return job.prompt_tokens + job.sequences * job.forecast.median <= size
 
-    def fits(self, job: Job) -> bool:
-        sequences = self.sequences + self._other_sequences
-        if not sequences:
-            return True
-        sequences += job.sequences
-        if sequences > self.memory.max_sequences * self.share or self._prefill_is_full(job):
-            return False
-        line = self._line(job, job.prefix.tokens_in(self.prefixes.held), 0)[0]
-        room = self.memory.room(sequences, self.share) + _ROUNDING
-        if self.used_tokens + line.use(self.step) > room:
-            return False
-        room -= self.prefixes.shared_tokens
-        if self._sum_of_peaks + line.use(line.end) + self._slope * _REVIEW_STEPS <= room:
-            return True
-        return peak_tokens([*self._lines(), line], self.step) <= room
+    def obstacle(self, job: Job) -> Wait | None:
+        """What it lacks for the job. An idle engine takes any."""
+        if not self.sequences:
+            return None
+        if self.sequences + job.sequences > self.memory.max_sequences * self.share:
+            return Wait.SLOTS
+        cached, shared = self.cache.match(job)
+        if self.batch.prefill_is_full(job, cached, self.capacity.max_prefill_tokens):
+            return Wait.PREFILL
+        return None if self._has_memory(job, shared) else Wait.MEMORY
+
+    def has_a_place(self, job: Job) -> bool:
+        """Whether the job would leave every resident session its context."""
+        return not self._residency.is_full_for(job, self.memory, self._idle_room, self._now_s)
+
+    def worth_keeping_s(self, job: Job) -> float:
+        return self._residency.worth_keeping_s(job, self.memory)
 
     def spare(self) -> tuple[int, int]:
         """The tokens and sequences that would be left even if every request peaked at once."""
-        tokens = self.budget_tokens - self._sum_of_peaks - self.prefixes.shared_tokens
-        return int(tokens), self.capacity.max_sequences - self.sequences - self._other_sequences
+        tokens = self.budget_tokens - self._sum_of_peaks - self.cache.shared_tokens
+        return int(tokens), self.capacity.max_sequences - self.sequences
 
     def has_ample_room(self, tokens: int) -> bool:
         return not self.capacity.hard and self.spare()[0] - tokens > self.budget_tokens / 2
 
-    def hold(self, job: Job, now_s: float) -> None:
-        uncached = job.prompt_tokens - self.prefixes.cached_tokens(job)
-        self._prefilling[job] = uncached
-        self._prefilled_step = max(self._prefilled_step, self.step)
-        self._prefilled_step += 2 * uncached / self.capacity.prefill_tokens
-        job.ledger, job.progress, job.shared_tokens = self, Progress(), 0
-        self._entries[job] = _Entry(Line(0, 0, 0), now_s, self._prefilled_step)
-        self.sequences += job.sequences
+    def hold(self, job: Job) -> int:
+        """Return how many of its prompt's tokens should be cached."""
+        cached = self._note_prompt(job)
+        self.batch.add(job, cached)
+        self._entries[job] = _Entry(Reservation(0, 0, 0), 0)
         self.changes += 1
-        sharers = self.prefixes.hold(job) if self.capacity.prefix_caching else ()
-        for each in (job, *sharers):
-            self._redraw(each)
+        self._redraw([job, *(self.cache.hold(job) if self.capacity.prefix_caching else ())])
+        self.cache.trim(self._idle_room)
+        return cached
 
-    def release(self, job: Job, now_s: float, output_tokens: int | None = None) -> None:
-        entry = self._entries.pop(job)
-        if output_tokens and not entry.produced * job.streamed:  # No review has timed it.
-            self.pace.observe(now_s - entry.admitted_s, output_tokens, self.sequences)
-        self._count(entry.line, -1)
-        self._prefilling.pop(job, None)
-        self.sequences -= job.sequences
+    def release(self, job: Job, output_tokens: int | None = None, lease_s: float = 0.0) -> None:
+        """`output_tokens`, for each sequence, marks a whole answer."""
+        self.batch.remove(job, output_tokens)
+        self._count(self._entries.pop(job).line, -1)
         self.changes += 1
-        job.ledger = None
-        if job.prefix.keys and job in self.prefixes.held.get(job.prefix.keys[0], ()):
-            for sharer in self.prefixes.release(job, self.capacity.kv_tokens):
-                self._redraw(sharer)
+        until_s = self._now_s + lease_s
+        self._redraw(self.cache.release(job, job.sequences * (output_tokens or 0), until_s))
         if not self._entries:
-            self._prefilled_step = self.step
             self._recount()
+        self.cache.trim(self._idle_room)
+
+    def other_started(self, job: Job) -> None:
+        """Another replica has sent a job. Its memory comes with `set_others`."""
+        self.batch.note_prompt(job, self._note_prompt(job))
+        self.cache.forget(job)
+
+    def other_ended(self, job: Job, output_tokens: int, lease_s: float) -> None:
+        if self.capacity.prefix_caching:
+            self.cache.hold(job)
+            self.cache.release(job, output_tokens, self._now_s + lease_s)
+            self.cache.trim(self._idle_room)
 
     def overflows(self) -> bool:
         """Whether the next step needs more than the engine has."""
@@ -178,57 +203,68 @@ class Ledger:
         self.advance(now_s)
         sent = [Sent(int(line.slope), line.use(self.step), True) for line in self._others]
         for job in self._entries:
-            produced = self._progress(job)
-            tokens = self._prompt_tokens(job, job.shared_tokens) + job.sequences * produced
+            produced = self.batch.produced(job)
+            tokens = self._prompt_tokens(job, self.cache.shared_by(job)) + job.sequences * produced
             begun = job.progress.tokens if job.streamed else produced
-            sent.append(Sent(job.sequences, tokens, begun > 0))
-        self.memory.observe(report, sent, self.prefixes.shared_tokens)
+            sent.append(Sent(job.sequences, tokens, begun > 0, job.state.number))
+        self.memory.observe(report, sent, self.cache.shared_tokens)
+        if report:
+            size = self.memory.cache_tokens
+            self._hit_rate.observe(report, self.prompt_tokens, self.cached_tokens, size)
+            inside, kept = report.running + report.waiting, 1 - 1 / _REPORT_MEMORY
+            self._reported = self._reported * kept + inside
+            self._unseen = self._unseen * kept + inside - self.sequences
 
     def holdings(self) -> Holdings:
         lines = [
-            Line(line.use(self.step), line.slope, line.end - self.step)
+            Reservation(line.use(self.step), line.slope, line.end - self.step)
             for line in (entry.line for entry in self._entries.values())
         ]
-        if self.prefixes.shared_tokens:
-            lines.append(Line(self.prefixes.shared_tokens, 0, max(line.end for line in lines)))
-        return Holdings(lines, self.sequences)
+        if self.cache.shared_tokens:
+            lines.append(Reservation(self.cache.shared_tokens, 0, max(line.end for line in lines)))
+        return Holdings(lines, self.batch.sequences)
 
     def set_others(self, others: Collection[tuple[Holdings, float]]) -> None:
         """Count what other replicas hold. Each holding comes with its age in seconds."""
         self._others = [
-            Line.at(self.step - age_s / self.pace.step_s, *line)
+            Reservation.at(self.step - age_s / self.step_s, *line)
             for holdings, age_s in others
             for line in holdings.lines
         ]
         self._other_sequences = sum(holdings.sequences for holdings, _ in others)
         self._recount()
+        self.batch.set_others(self._other_sequences, self.used_tokens - self.own_tokens)
 
-    def _lines(self) -> list[Line]:
-        return [entry.line for entry in self._entries.values()] + self._others
+    @property
+    def _idle_room(self) -> float:
+        size = min(self.budget_tokens, self.memory.cache_tokens)
+        return size * self._hit_rate.scale - self.used_tokens
 
-    def _prefill_is_full(self, job: Job) -> bool:
-        """Prompts that the engine has yet to compute are a queue that nobody can reorder."""
-        uncached = job.prompt_tokens - self.prefixes.cached_tokens(job)
-        limit = max(self.capacity.prefill_tokens - uncached, self.capacity.prefill_tokens / 2)
-        if sum(self._prefilling.values()) < limit:
+    def _note_prompt(self, job: Job) -> int:
+        cached = self.cache.match(job)[0]
+        self.prompt_tokens += job.prompt_tokens
+        self.cached_tokens += cached
+        self._residency.note_turn(job, self.memory, self._now_s)
+        return cached
+
+    def _has_memory(self, job: Job, shared_tokens: int) -> bool:
+        line = self._entry(job, shared_tokens, 0).line
+        room = self.memory.room(self.sequences + job.sequences, self.share) + _ROUNDING
+        if self.used_tokens + line.use(self.step) > room:
             return False
-        self._prefilling = {
-            each: tokens for each, tokens in self._prefilling.items() if not self._progress(each)
-        }
-        return sum(self._prefilling.values()) >= limit
+        room -= self.cache.shared_tokens
+        if self._sum_of_peaks + line.use(line.end) + self._slope * _REVIEW_STEPS <= room:
+            return True
+        return peak_tokens([*self._lines(), line], self.step) <= room
 
-    def _progress(self, job: Job) -> float:
-        """Tokens that each of its sequences has: as seen, or else as the step clock says."""
-        if job.progress.tokens:
-            return job.progress.tokens / job.sequences
-        steps = self.step - self._entries[job].first_step - job.streamed * _LATE_FIRST_TOKEN_STEPS
-        return max(0.0, min(steps, _UNSEEN_OVERRUN * job.forecast.high, job.max_output or steps))
+    def _lines(self) -> list[Reservation]:
+        return [entry.line for entry in self._entries.values()] + self._others
 
     def _prompt_tokens(self, job: Job, shared_tokens: int) -> int:
         copies = 1 if self.capacity.prefix_caching else job.choices
         return copies * job.prompt_tokens - shared_tokens
 
-    def _line(self, job: Job, shared_tokens: int, produced: float) -> tuple[Line, float]:
+    def _entry(self, job: Job, shared_tokens: int, produced: float) -> _Entry:
         capacity = self.capacity
         context = capacity.context_tokens or capacity.kv_tokens
         rest = max(1, context - job.prompt_tokens // job.sequences)
@@ -236,43 +272,45 @@ class Ledger:
         if capacity.hard or capacity.up_front_tokens:
             most = min(job.stated_max_output or rest, rest)
             taken = most if capacity.hard else min(most, max(produced, capacity.up_front_tokens))
-            return Line.at(self.step, prompt + job.sequences * taken, 0, _FOR_EVER), taken
+            return _Entry(
+                Reservation.at(self.step, prompt + job.sequences * taken, 0, _FOR_EVER), taken
+            )
         if self._optimistic:
-            estimate = max(job.forecast.low, job.least_output)
+            estimate = max(job.forecast.low, job.state.least_output)
         else:
-            horizon = max(job.forecast.low, int(produced) + _HORIZON_STEPS)
+            # Memory kept free for a distant, uncertain peak costs more than a preemption would.
+            terms = self.step_time.terms
+            steps = int(
+                _HORIZON_REFILLS * self.memory.cache_tokens * terms.prefill_s / terms.base_s
+            )
+            horizon = max(job.forecast.low, int(produced) + steps)
             median = job.forecast.median_after(int(produced))
             estimate = min(median, horizon, job.max_output or rest)
         padding = -(prompt // job.sequences + estimate) % capacity.block_tokens
         kept_back = capacity.kept_back((job.stated_max_output or rest) - estimate)
         held = prompt + job.sequences * (produced + padding + kept_back)
-        return Line.at(self.step, held, job.sequences, max(1, estimate - produced)), estimate
+        line = Reservation.at(self.step, held, job.sequences, max(1, estimate - produced))
+        return _Entry(line, estimate)
 
-    def _redraw(self, job: Job) -> None:
-        entry = self._entries[job]
-        self._count(entry.line, -1)
-        entry.line, entry.estimate = self._line(job, job.shared_tokens, self._progress(job))
-        self._count(entry.line, +1)
+    def _redraw(self, jobs: Iterable[Job]) -> None:
+        for job in jobs:
+            self._count(self._entries[job].line, -1)
+            entry = self._entry(job, self.cache.shared_by(job), self.batch.produced(job))
+            self._entries[job] = entry
+            self._count(entry.line, +1)
 
-    def _review(self, now_s: float) -> None:
-        """Bring every line up to date, and time the streams that ran throughout."""
-        timed, tokens = 0, 0.0
-        for job, entry in self._entries.items():
-            produced = self._progress(job)
-            if job.progress.tokens:
-                if entry.produced and produced > entry.produced:
-                    timed += 1
-                    tokens += produced - entry.produced
-                entry.produced = produced
-            if produced:
-                self._prefilling.pop(job, None)
-            entry.line, entry.estimate = self._line(job, job.shared_tokens, produced)
-        if timed:
-            self.pace.observe(timed * (now_s - self._reviewed_s), tokens, self.sequences)
-        self._reviewed_step, self._reviewed_s = self.step, now_s
+    def _review(self) -> None:
+        """Bring every line up to date."""
+        self.batch.review()
+        self._entries = {
+            job: self._entry(job, self.cache.shared_by(job), self.batch.produced(job))
+            for job in self._entries
+        }
+        self._reviewed_step = self.step
         self._recount()
+        self.cache.trim(self._idle_room)
 
-    def _count(self, line: Line, sign: int) -> None:
+    def _count(self, line: Reservation, sign: int) -> None:
         self._base += sign * line.base
         self._slope += sign * line.slope
         self._sum_of_peaks += sign * line.use(line.end)

@@ -1,47 +1,73 @@
-"""Which engine a job goes to."""
+"""Which engines a job may go to, the best first.
+
+An engine's price is the delay that the job would cause and suffer there. Computing what is not
+cached stalls all that runs, and each of its steps is longer by what the engine already holds.
+"""
 
 from collections.abc import Sequence
+from hashlib import blake2b
 
 from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Ledger
 
-_TRIES = 3  # If the least loaded engines have no room, the others are unlikely to.
-# An engine that holds the prompt's prefix is preferred up to this load above the lightest.
-_AFFINITY_FACTOR = 1.25
-_AFFINITY_MARGIN = 0.05
+
+def candidates(job: Job, ledgers: Sequence[Ledger], now_s: float, returns: bool) -> list[Ledger]:
+    """`returns` says that jobs like this one are usually followed by another turn."""
+    able = _able(job, ledgers)
+    if len(able) < 2:
+        return able
+    name = job.opening if job.session is None else job.session
+    if returns and name is not None and any(each.has_unseen_clients for each in able):
+        # Replicas that cannot see each other still agree on a hash.
+        return [max(able, key=lambda each: blake2b(f"{name} {each.name}".encode()).digest())]
+    cached = {each: _cached_tokens(job, each) for each in able}
+    prompt_s = {each: _prompt_s(job, each, cached[each]) for each in able}
+    able.sort(key=lambda each: (prompt_s[each] + _answer_s(job, each), each.name != job.state.home))
+    if not job.state.history_tokens:
+        return able
+    # A turn leaves its context behind only once waiting for it has cost as much as the move.
+    best, waited_s = able[0], now_s - job.state.arrival_s
+    return [
+        each
+        for each in able
+        if cached[each] >= cached[best] or prompt_s[each] <= prompt_s[best] + waited_s
+    ]
 
 
-def eligible(job: Job, ledgers: Sequence[Ledger]) -> list[Ledger]:
-    """The open engines that should get the job, least loaded first."""
+def _able(job: Job, ledgers: Sequence[Ledger]) -> list[Ledger]:
     able = [each for each in ledgers if each.open and job.route not in each.refused_routes]
+    if job.pinned_engine:
+        return [each for each in able if each.name == job.pinned_engine]
     if len(able) > 1:
         # One that suits no engine goes to the largest, which judges it.
         able = [each for each in able if each.suits(job)] or _largest(able)
-        able = [each for each in able if each is not job.failed_on] or able
-        able.sort(key=lambda each: each.load)
+        able = [each for each in able if each.name != job.state.failed_on] or able
     return able
 
 
-def choose(job: Job, ledgers: Sequence[Ledger]) -> Ledger | None:
-    """`ledgers` come least loaded first."""
-    tries = list(ledgers[:_TRIES])
-    if len(ledgers) > 1 and job.prefix.keys:
-        cached = [each.prefixes.cached_tokens(job) for each in ledgers]
-        most = max(cached)
-        if most > cached[0]:
-            warmest = ledgers[cached.index(most)]
-            saved = (most - cached[0]) / warmest.capacity.kv_tokens
-            if warmest.load - saved <= ledgers[0].load * _AFFINITY_FACTOR + _AFFINITY_MARGIN:
-                tries.insert(0, warmest)
-    return next((each for each in tries if each.fits(job)), None)
+def _cached_tokens(job: Job, ledger: Ledger) -> int:
+    if ledger.capacity.prefix_caching:
+        return ledger.cache.match(job)[0]
+    return job.state.history_tokens * (ledger.name == job.state.home)  # Many cache, and do not say.
+
+
+def _prompt_s(job: Job, ledger: Ledger, cached: int) -> float:
+    """A first turn counts only its own delay: a system prompt is computed once for all."""
+    history = job.state.history_tokens
+    prefill_s = ledger.step_time.prefill_s(cached, history, job.prompt_tokens)
+    return prefill_s * (1 + ledger.sequences if history else 1)
+
+
+def _answer_s(job: Job, ledger: Ledger) -> float:
+    step_time = ledger.step_time
+    full_step_s = step_time.terms.base_s + step_time.decode_s(0, ledger.memory.cache_tokens)
+    return job.forecast.mean * full_step_s * ledger.load
 
 
 def _largest(ledgers: Sequence[Ledger]) -> list[Ledger]:
     def size(ledger: Ledger) -> tuple[int, int]:
-        return (
-            ledger.capacity.context_tokens or ledger.capacity.kv_tokens,
-            ledger.capacity.kv_tokens,
-        )
+        capacity = ledger.capacity
+        return capacity.context_tokens or capacity.kv_tokens, capacity.kv_tokens
 
     largest = max(map(size, ledgers))
     return [each for each in ledgers if size(each) == largest]

@@ -13,10 +13,10 @@ class Plan:
         self._read: list[Job] = []
 
     def first(self, skipped: Container[Job] = ()) -> Job | None:
-        while self._read and self._read[0].number not in self._waiting:
+        while self._read and self._read[0].state.number not in self._waiting:
             del self._read[0]
         for job in self._read:
-            if job.number in self._waiting and job not in skipped:
+            if job.state.number in self._waiting and job not in skipped:
                 return job
         for number in self._numbers:
             if later := self._waiting.get(number):

@@ -20,9 +20,6 @@ SOLVERS: tuple[SolverName, ...] = get_args(SolverName)
 EXACT_MAX_REQUESTS = 100
 _SWAP_MAX_REQUESTS = 500
 _LIVE_EXACT_STATES = 10_000  # A few milliseconds of the event loop.
-# A step's fixed time is spent reading the weights. In that time a GPU computes some 100 to 300
-# tokens, whatever the model's size, so each token takes about this share of a step.
-_STEPS_PER_TOKEN = 1 / 200
 
 
 class Measures(NamedTuple):
@@ -49,22 +46,22 @@ class Policy:
         """A_min: plan on the interval's lower end, and evict on overflow."""
         return self.name == "sorted-f-amin"
 
-    def cost_steps(
-        self, job: Job, output: float, output_square: float, budget: float, slots: float
-    ) -> float:
-        """How many steps of a whole engine a job uses up: room over time, plus compute."""
-        prompt = job.prompt_tokens - job.shared_tokens
-        memory = (prompt * output + job.sequences * output_square / 2) / budget
-        if self.as_printed:
-            return memory
-        room = max(memory, job.sequences * output / slots)
-        return room + (prompt + job.sequences * output) * _STEPS_PER_TOKEN
+    @property
+    def holds_sessions(self) -> bool:
+        return self.name != "fcfs" and not self.as_printed
 
-    def measure(self, job: Job) -> Measures:
-        output = max(job.forecast.low, job.least_output) if self.optimistic else job.forecast.mean
-        size = job.prompt_tokens - job.shared_tokens + job.sequences * output
+    @property
+    def holds_costly(self) -> bool:
+        """Only where the order is by cost can a job be held without holding cheaper ones."""
+        return self.name in ("sorted-f", "kv-time") and not self.as_printed
+
+    def measure(self, job: Job, cost_steps: float) -> Measures:
+        output = (
+            max(job.forecast.low, job.state.least_output) if self.optimistic else job.forecast.mean
+        )
+        size = job.prompt_tokens - job.state.shared_tokens + job.sequences * output
         if self.name == "kv-time" or self._costed:
-            return Measures(job.cost_steps, size, job.cost_steps)
+            return Measures(cost_steps, size, cost_steps)
         rank = {"fcfs": 0.0, "mc-sf": output}.get(self.name, size)
         alpha = self.prefill_weight if self.name == "sorted-g" else 0.0
         return Measures(rank, size, alpha * job.prompt_tokens + output)

@@ -1,108 +1,99 @@
 """The waiting jobs in order of arrival, as columns, so that a replan costs no Python loop."""
 
+from enum import IntEnum
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gateway.scheduling.job import Job
-from gateway.scheduling.policy import Measures
 from gateway.scheduling.solvers import Values
 
 Rows: TypeAlias = NDArray[np.intp]
 
-_NUMBER, _ARRIVAL, _RANK, _SIZE, _WEIGHT, _COST, _OUTPUT, _WAITING, _PASSED = range(9)
+
+class Column(IntEnum):
+    NUMBER = 0
+    ARRIVAL_S = 1
+    RANK = 2
+    SIZE = 3
+    WEIGHT = 4
+    COST_S = 5
+    BASE_S = 6  # The part of the cost that is its share of the steps' base time.
+    LONGEST_WAIT_S = 7  # That still lets it end in time.
+    DEADLINE_S = 8
+    PARKED = 9
+    WAITING = 10
 
 
 class Table:
-    """A row outlives its job until `compact`, which keeps only the work that it stood for."""
+    """A row outlives its job until `compact`."""
 
     def __init__(self) -> None:
         self.jobs: dict[int, Job] = {}
-        self._columns = np.zeros((9, 64))
+        self._columns = np.zeros((len(Column), 1))
         self._rows = 0
         self._turn = 0
 
-    def add(self, job: Job, measures: Measures) -> None:
-        row = self._find(job)
-        if row == self._rows or self._columns[_NUMBER, row] != job.number:
+    def __getitem__(self, column: Column) -> Values:
+        values: Values = self._columns[column, : self._rows]
+        return values
+
+    def job_at(self, row: int) -> Job:
+        return self.jobs[int(self._columns[Column.NUMBER, row])]
+
+    def add(self, job: Job, prices: tuple[float, ...]) -> None:
+        """`prices` are the columns from `RANK` to `DEADLINE_S`."""
+        number, row = job.state.number, self._find(job)
+        if row == self._rows or self._columns[Column.NUMBER, row] != number:
             if self._rows == self._columns.shape[1]:
                 self.compact()
                 self._columns = np.pad(
-                    self._columns[:, : self._rows], ((0, 0), (0, self._rows + 64))
+                    self._columns[:, : self._rows], ((0, 0), (0, self._rows + 1))
                 )
                 row = self._find(job)
             self._columns[:, row + 1 : self._rows + 1] = self._columns[:, row : self._rows]
             self._rows += 1
-        self._columns[:, row] = job.number, job.arrival_s, *_priced(job, measures), 1, 0
-        self.jobs[job.number] = job
+        self._columns[:, row] = number, job.state.arrival_s, *prices, 0, 1
+        self.jobs[number] = job
 
-    def update(self, job: Job, measures: Measures) -> None:
-        self._columns[_RANK : _OUTPUT + 1, self._find(job)] = _priced(job, measures)
+    def update(self, job: Job, prices: tuple[float, ...]) -> None:
+        self._columns[Column.RANK : Column.PARKED, self._find(job)] = prices
 
-    def remove(self, job: Job, served: bool) -> None:
-        del self.jobs[job.number]
+    def park(self, job: Job, parked: bool) -> None:
+        self._columns[Column.PARKED, self._find(job)] = parked
+
+    def remove(self, job: Job) -> None:
+        del self.jobs[job.state.number]
+        self._columns[Column.WAITING, self._find(job)] = 0
         if not self.jobs:
             self._rows = 0
-            return
-        row = self._find(job)
-        self._columns[_WAITING, row] = 0
-        self._columns[_PASSED, row] += job.cost_steps * served
 
     def compact(self) -> None:
         """Drop finished rows. The columns and `best` need this first."""
-        if self._rows == len(self.jobs):
-            return
-        columns = self._columns[:, : self._rows]
-        live = np.flatnonzero(columns[_WAITING])
-        passed = np.add.reduceat(columns[_PASSED], live)
-        self._rows = len(live)
-        self._columns[:, : self._rows] = columns.take(live, axis=1)
-        self._columns[_PASSED, : self._rows] = passed
+        if self._rows != len(self.jobs):
+            live = self._columns.take(np.flatnonzero(self[Column.WAITING]), axis=1)
+            self._rows = len(self.jobs)
+            self._columns[:, : self._rows] = live
 
-    @property
-    def arrival_s(self) -> Values:
-        return self._columns[_ARRIVAL, : self._rows]
-
-    @property
-    def cost_steps(self) -> Values:
-        return self._columns[_COST, : self._rows]
-
-    @property
-    def output_tokens(self) -> Values:
-        return self._columns[_OUTPUT, : self._rows]
-
-    @property
-    def passed_steps(self) -> Values:
-        """The work that arrived between each job and the next, and has already been admitted."""
-        return self._columns[_PASSED, : self._rows]
-
-    def best(self, count: int | None, among: Rows | None = None) -> Values:
-        """Numbers, sizes and weights of the `count` best-ranked jobs, of all or of some rows."""
-        rank = self._columns[_RANK]
-        rows = np.arange(self._rows) if among is None else among
+    def best(self, count: int | None) -> Values:
+        """Numbers, sizes and weights of the `count` best-ranked jobs that are not parked."""
+        rank, rows = self[Column.RANK], np.flatnonzero(self[Column.PARKED] == 0)
         if count is not None and len(rows) > count:
             ranks = rank[rows]
             rows = rows[ranks <= np.partition(ranks, count)[count]]
         rows = rows[np.argsort(rank[rows], kind="stable")[:count]]
-        return self._columns[:, rows][[_NUMBER, _SIZE, _WEIGHT]]
+        return self._columns[:, rows][[Column.NUMBER, Column.SIZE, Column.WEIGHT]]
 
     def oldest(self) -> Job:
-        row = 0
-        while not self._columns[_WAITING, row]:
-            row += 1
-        return self.jobs[int(self._columns[_NUMBER, row])]
+        return self.job_at(int(self[Column.WAITING].argmax()))
 
     def in_turn(self, count: int) -> list[Job]:
         """The next few jobs of an endless round."""
         start = self._turn if self._turn < self._rows else 0
         self._turn = min(start + count, self._rows)
-        numbers = self._columns[_NUMBER, start : self._turn].astype(int).tolist()
+        numbers = self._columns[Column.NUMBER, start : self._turn].astype(int).tolist()
         return [self.jobs[number] for number in numbers if number in self.jobs]
 
     def _find(self, job: Job) -> int:
-        return int(self._columns[_NUMBER, : self._rows].searchsorted(float(job.number)))
-
-
-def _priced(job: Job, measures: Measures) -> tuple[float, ...]:
-    return *measures, job.cost_steps, job.forecast.mean
+        return int(self[Column.NUMBER].searchsorted(float(job.state.number)))

@@ -12,16 +12,17 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from gateway.scheduling.backlog import Claim
-from gateway.scheduling.fit import Line
+from gateway.scheduling.backlog import SortKey
+from gateway.scheduling.fit import Reservation
 from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Holdings, Ledger
 from gateway.scheduling.scheduler import Scheduler
 from gateway.sharing.store import RedisStore, StoreDown, Write
+from gateway.sharing.turns import SharedTurns
 
 log = logging.getLogger("sortedf")
 
-_CLAIMS = "claims"  # The one subject that is not an engine's URL.
+_CLAIMS = "claims"
 _RENEWALS_PER_LEASE = 10
 _SETTLING_RENEWALS = 3  # After an outage, how long the others get to write their holdings again.
 _CLAIM_RENEWALS = 3  # An older claim may be a dead replica's.
@@ -39,6 +40,7 @@ class SharedBudget:
         self.up = True
         self.replicas = expected_replicas
         self.renew_s = lease_s / _RENEWALS_PER_LEASE
+        self.turns = SharedTurns(scheduler)
         self._lease_s = lease_s
         self._store = store
         self._scheduler = scheduler
@@ -55,7 +57,7 @@ class SharedBudget:
         ledgers = {ledger.name: ledger for ledger in self._ledgers()}
         refused: set[str] = set()
         if self.up:
-            grown = {job.ledger for job in admitted}
+            grown = {self._scheduler.ledger_of(job) for job in admitted}
             writes = [self._holdings(each, each in grown) for each in ledgers.values()]
             try:
                 refused = await self._exchange(filter(None, [*writes, self._claims()]), ledgers)
@@ -98,13 +100,16 @@ class SharedBudget:
     def _claims(self) -> Write | None:
         claims = {
             # Rounded, so that an age that creeps up does not make a write of every round.
-            model: (priority, int(lane), float(f"{rank:.2g}"))
-            for model, (priority, lane, rank) in self._scheduler.claims.items()
+            model: (priority, int(reason), float(f"{rank:.2g}"))
+            for model, (priority, reason, rank) in self._scheduler.best_waiting.items()
         }
         return Write(_CLAIMS, claims) if self._is_due(_CLAIMS, claims) else None
 
     async def _exchange(self, writes: Iterable[Write], ledgers: dict[str, Ledger]) -> set[str]:
-        refused, changes = await self._store.exchange(list(writes), self._lease_s)
+        refused, changes = await self._store.exchange(
+            [*writes, *self.turns.take_writes()], self._lease_s
+        )
+        changes = self.turns.read(changes, self._loop.time())
         now_s, changed = self._loop.time(), {change.subject for change in changes}
         for replica, subject, age_s, payload in changes:
             self._entries.setdefault(subject, {})[replica] = payload, now_s - age_s
@@ -123,7 +128,10 @@ class SharedBudget:
                 ledger.advance(now_s)
                 ledger.set_others(
                     [
-                        (Holdings([Line(*line) for line in lines], sequences), now_s - written_s)
+                        (
+                            Holdings([Reservation(*line) for line in lines], sequences),
+                            now_s - written_s,
+                        )
                         for (sequences, lines), written_s in live.values()
                     ]
                 )
@@ -134,17 +142,17 @@ class SharedBudget:
         others = self._entries.get(_CLAIMS, {})
         if now_s >= self._cautious_until_s:
             self.replicas = 1 + len(others)
-        best: dict[str, Claim] = {}
+        best: dict[str, SortKey] = {}
         for claims, written_s in others.values():
             if now_s - written_s < _CLAIM_RENEWALS * self.renew_s:
                 for model, fields in claims.items():
-                    best[model] = min(Claim(*fields), best.get(model, Claim(*fields)))
-        self._scheduler.rival_claims = best
+                    best[model] = min(SortKey(*fields), best.get(model, SortKey(*fields)))
+        self._scheduler.rivals = best
 
     def _fall_back(self, error: StoreDown, ledgers: Iterable[Ledger]) -> None:
         log.warning("Redis is down (%s); using 1/%d of each budget", error, self.replicas)
         self.up = False
-        self._entries, self._written, self._scheduler.rival_claims = {}, {}, {}
+        self._entries, self._written, self._scheduler.rivals = {}, {}, {}
         for ledger in ledgers:
             ledger.set_others([])
         self._reconnecting = asyncio.create_task(self._reconnect())

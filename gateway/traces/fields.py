@@ -27,7 +27,8 @@ _COUNTS = {
 }
 _TIMES = {  # Each may end in a unit.
     "time": "arrived_at arrival arrival_time start_time start_time_unix started_at received_at "
-    "request_timestamp timing_events.timestamp timestamp created_at created datetime ts time t date",
+    "request_timestamp timing_events.timestamp timestamp created_at created datetime "
+    "ts time t date",
     "first_token_at": "first_token_at completion_start_time",
     "end_at": "last_token_at end_time end_time_unix ended_at completed_at finished_at",
     "queue": "sent queue",

@@ -8,8 +8,8 @@ from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.memory import Report
-from gateway.scheduling.pace import Pace
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
+from gateway.scheduling.steptime import Terms
 from loadgen.engine.model import EngineModel
 from loadgen.simulator.flight import Flight
 from loadgen.simulator.jobs import MODEL, Gateway, Jobs
@@ -46,7 +46,7 @@ class Gated:
         job = self._intake.open(flight)
         self._flights[job], self._jobs[flight.turn] = flight, job
         self._scheduler.submit(job, now_s, at_once=not self._ideal)
-        if job.ledger:
+        if self._scheduler.ledger_of(job):
             self._send(job, now_s)
 
     def abandon(self, turn: Turn, now_s: float) -> None:
@@ -71,15 +71,17 @@ class Gated:
                 ledger.observe(_report(engine), now_s)
         for job in self._scheduler.admit(now_s):
             self._send(job, now_s)
+        for job in self._scheduler.hopeless():
+            self.refuse(job, now_s)
         if self._gateway.policy.optimistic:
             self._evict(now_s)
         self.due_s = now_s + _TICK_S if self.waiting else math.inf
 
     def _send(self, job: Job, now_s: float) -> None:
-        assert job.ledger
-        flight = self._flights[job]
+        ledger, flight = self._scheduler.ledger_of(job), self._flights[job]
+        assert ledger
         flight.record.queue_s = now_s - flight.record.arrival_s
-        flight.send_to(self._engines[job.ledger])
+        flight.send_to(self._engines[ledger])
 
     def _end(self, job: Job, now_s: float, output_tokens: int | None = None) -> Flight:
         flight = self._flights.pop(job)
@@ -101,7 +103,7 @@ class Gated:
         spec, optimistic = engine.spec, self._gateway.policy.optimistic
         if self._ideal:
             unlimited = Capacity(spec.kv_tokens, 1, sys.maxsize, sys.maxsize)
-            return Ledger(name, unlimited, optimistic, Pace(fixed_step_s=1.0))
+            return Ledger(name, unlimited, optimistic, Terms(1.0, 0, 0, 0, 0))
         # Only what vLLM tells a gateway. It does not tell its limits on sequences or prefill.
         capacity = Capacity(
             spec.usable_tokens,

@@ -10,7 +10,7 @@ from gateway.config.settings import Settings
 from gateway.dialects import SCHEDULED_ROUTES
 from gateway.scheduling.job import Job
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
-from gateway.server.outcomes import Refusal, no_engine
+from gateway.server.outcomes import Refusal, deadline_unreachable, no_engine
 from gateway.server.telemetry.metrics import Metrics
 from gateway.sharing.budget import SharedBudget
 
@@ -32,20 +32,26 @@ class Dispatcher:
         self._loop = asyncio.get_running_loop()
         self._granted: dict[Job, Callable[[], None] | None] = {}  # With what to call on eviction.
         self._waiters: dict[Job, asyncio.Future[Refusal | None]] = {}
+        self._arriving: dict[Job, None] = {}
         self._down_since_s: dict[tuple[str, str], float] = {}  # By model and route.
         self._next_outage_check_s = 0.0
         self._poked = asyncio.Event()
         fleet.on_change = self._follow_fleet
 
     def submit(self, job: Job) -> None:
+        if self.shared and self.scheduler.sessions.usual_tokens and job.prefix.keys:
+            self._arriving[job] = None  # Its last turn may have just ended on another replica.
+            self._poked.set()
+            return
         self.scheduler.submit(job, self._loop.time(), at_once=self.shared is None)
-        if job.ledger:
+        if placed := self.scheduler.ledger_of(job):
             self._granted[job] = None
-        if not job.ledger or self.scheduler.policy.optimistic:
+        if not placed or self.scheduler.policy.optimistic:
             self._poked.set()
 
     def granted(self, job: Job) -> Engine | None:
-        return self._fleet.engines[job.ledger.name] if job.ledger and job in self._granted else None
+        ledger = self.scheduler.ledger_of(job)
+        return self._fleet.engines[ledger.name] if ledger and job in self._granted else None
 
     async def turn(self, job: Job) -> Engine:
         while not (engine := self.granted(job)):
@@ -61,14 +67,16 @@ class Dispatcher:
         """Put a job back in its place."""
         if job in self._granted:
             del self._granted[job]
-            job.failed_on = job.ledger
-            self.scheduler.requeue(job, self._loop.time())
+            self.scheduler.retry(job, self._loop.time())
             self._poked.set()
 
     def finish(self, job: Job, output_tokens: int | None = None) -> None:
         """End a job, wherever it is. Nothing else gives its budget back."""
         self._granted.pop(job, None)
         self._waiters.pop(job, None)
+        self._arriving.pop(job, None)
+        if self.shared and output_tokens and job.state.engine:
+            self.shared.turns.publish(job, job.state.engine, output_tokens)
         self.scheduler.finish(job, self._loop.time(), output_tokens)
         if self.scheduler.waiting or self.shared:
             self._poked.set()
@@ -87,19 +95,29 @@ class Dispatcher:
             if timer:
                 timer.cancel()
             await self._admit()
+            for job in self.scheduler.hopeless():
+                self.refuse(job, deadline_unreachable())
             self._evict()
             self._end_outages()
 
     async def _admit(self) -> None:
+        if self.shared and (arrived := list(self._arriving)):
+            await self.shared.settle(())
+            for job in filter(self._arriving.__contains__, arrived):
+                del self._arriving[job]
+                self.scheduler.submit(job, self._loop.time())
         admitted = self.scheduler.admit(self._loop.time())
         lost = await self.shared.settle(admitted) if self.shared else ()
         for job in admitted:
-            if job.ledger in lost:  # Another replica took that room first.
+            ledger = self.scheduler.ledger_of(job)
+            if ledger in lost:  # Another replica took that room first.
                 self.scheduler.requeue(job, self._loop.time())
                 self._poked.set()
-            elif job.ledger:  # It may have hung up meanwhile.
+            elif ledger:  # It may have hung up meanwhile.
                 self._granted[job] = None
                 self.refuse(job, None)
+                if self.shared and job.state.history_tokens:
+                    self.shared.turns.publish(job, ledger.name)
 
     def _evict(self) -> None:
         for engine in self._fleet.engines.values() if self.scheduler.policy.optimistic else ():
@@ -110,16 +128,22 @@ class Dispatcher:
 
     def _tick_s(self) -> float | None:
         if self.scheduler.waiting or (self.scheduler.policy.optimistic and self._granted):
-            steps_s = [each.step_s for each in self.scheduler.backlogs.values() if each.jobs]
+            steps_s = (each.ledger.step_s for each in self._fleet.engines.values())
             return max(_SHORTEST_TICK_S, min([_LONGEST_TICK_S, *steps_s]))
         return self.shared.renew_s if self.shared else None
 
     def _end_outages(self) -> None:
         """Answer those that wait for engines which have all been down for too long."""
         now_s, limit_s = self._loop.time(), self.settings.timeouts.outage_s
-        if self._fleet.discovers or now_s < self._next_outage_check_s:
-            return  # With DNS, engines may be scaling up from zero.
+        if now_s < self._next_outage_check_s:
+            return
         self._next_outage_check_s = now_s + _OUTAGE_CHECK_S
+        for job in [each for each in self._waiters if each.pinned_engine]:
+            engine = self._fleet.engines.get(job.pinned_engine or "")
+            if not engine or not engine.serving:
+                self.refuse(job, no_engine())
+        if self._fleet.discovers:
+            return  # With DNS, engines may be scaling up from zero.
         lost = {
             (model, route)
             for (model, route), since_s in self._down_since_s.items()
@@ -137,6 +161,7 @@ class Dispatcher:
 
     def _follow_fleet(self) -> None:
         by_model, now_s = self._fleet.by_model, self._loop.time()
+        self.scheduler.observing = self.settings.observe
         self.scheduler.set_ledgers(
             {model: [each.ledger for each in engines] for model, engines in by_model.items()}
         )

@@ -36,4 +36,4 @@ class Patience:
     def _generation_s(self, job: Job) -> float:
         ledger = self.engine.ledger
         context = ledger.capacity.context_tokens or _LONGEST_ANSWER_TOKENS
-        return _SLOWDOWN * min(job.stated_max_output or context, context) * ledger.pace.step_s
+        return _SLOWDOWN * min(job.stated_max_output or context, context) * ledger.step_s

@@ -41,7 +41,7 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "kv_learned_tokens": engine.learned_tokens,
         "kv_sequence_tokens": round(ledger.memory.sequence_tokens),
         "kv_budget_contradicted": engine.budget_contradicted,
-        "step_s": ledger.pace.step_s,
+        "step_s": ledger.step_s,
         "attempts": engine.attempts,
     }
 
@@ -70,7 +70,7 @@ def _backlogs(service: Service) -> list[dict[str, Any]]:
 def _tenants(service: Service) -> list[dict[str, Any]]:
     tenants = service.metrics.tenants
     held = Counter(
-        (tenants.label(each.record.tenant), job.ledger is not None)
+        (tenants.label(each.record.tenant), job.state.engine is not None)
         for each in service.exchanges
         if (job := each.admission.job)
     )

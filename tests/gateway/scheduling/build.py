@@ -1,14 +1,23 @@
 """Small schedulers on a fake clock, on which a step takes one second."""
 
+from itertools import count
+
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
 from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.pace import Pace
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler
+from gateway.scheduling.steptime import Terms
 
 UNCERTAIN = Forecast(20, 100, 500, 200, 120_000)
+ONE_SECOND = Terms(base_s=1, prefill_s=1 / 200, pair_s=0, sequence_s=1 / 200, context_s=0)
+_numbers = count()
+
+
+class Engine(Ledger):
+    def fits(self, job):
+        return self.obstacle(job) is None
 
 
 def job(prompt_tokens, output=10, model="m", **fields):
@@ -20,8 +29,8 @@ def prefix(*keys, block_tokens=100):
     return Prefix(keys, [block_tokens * (index + 1) for index in range(len(keys))])
 
 
-def ledger(kv_tokens=1000, optimistic=False, **capacity):
-    made = Ledger("engine", Capacity(kv_tokens, **capacity), optimistic, Pace(fixed_step_s=1))
+def ledger(kv_tokens=1000, optimistic=False, terms=ONE_SECOND, **capacity):
+    made = Engine(f"engine-{next(_numbers)}", Capacity(kv_tokens, **capacity), optimistic, terms)
     made.advance(0)
     return made
 
@@ -29,7 +38,7 @@ def ledger(kv_tokens=1000, optimistic=False, **capacity):
 def holding(*jobs, **capacity):
     made = ledger(**capacity)
     for each in jobs:
-        made.hold(each, 0)
+        made.hold(each)
     return made
 
 

@@ -53,10 +53,10 @@ class Fleet(RuleBasedStateMachine):
     @rule(seconds=st.sampled_from([0, 0.01, 1, 500]))
     def tick(self, seconds):
         self.now_s += seconds
-        waiting = [each for each in self.live if not each.ledger]
+        waiting = [each for each in self.live if not each.state.engine]
         for each in self.scheduler.admit(self.now_s):
             waiting.remove(each)  # Raises if it was admitted twice, or after its end.
-            assert each.ledger.open
+            assert self.scheduler.ledger_of(each).open
         for ledger in self.ledgers:
             assert not any(
                 each.progress.seen for each in self.scheduler.evictions(ledger, self.now_s, 2)
@@ -66,7 +66,7 @@ class Fleet(RuleBasedStateMachine):
     @rule(data=st.data(), tokens=st.integers(1, 5000))
     def produce_more_than_predicted(self, data, tokens):
         each = data.draw(st.sampled_from(self.live))
-        if each.ledger and each.streamed:
+        if each.state.engine and each.streamed:
             each.progress.tokens += tokens
             each.progress.seen = True
 
@@ -74,7 +74,7 @@ class Fleet(RuleBasedStateMachine):
     @rule(data=st.data(), tokens=st.none() | st.integers(1, 5000))
     def hang_up_or_finish(self, data, tokens):
         each = data.draw(st.sampled_from(self.live))
-        self.end(each, tokens if each.ledger else None)
+        self.end(each, tokens if each.state.engine else None)
 
     @rule(index=engines)
     def engine_fails_or_returns(self, index):
@@ -84,8 +84,7 @@ class Fleet(RuleBasedStateMachine):
             if each.progress.seen:
                 self.end(each)
             else:
-                each.failed_on = ledger
-                self.scheduler.requeue(each, self.now_s)
+                self.scheduler.retry(each, self.now_s)
 
     @rule(index=engines, capacity=capacities, serves_b=st.booleans())
     def reload(self, index, capacity, serves_b):
@@ -118,13 +117,13 @@ class Fleet(RuleBasedStateMachine):
             ledger.open = True
         while self.live:
             self.tick(1)
-            running = [each for each in self.live if each.ledger]
+            running = [each for each in self.live if each.state.engine]
             assert running, "idle engines, and yet jobs wait"
             for each in running:
                 self.end(each, 10)
         assert self.endings == Counter(self.submitted)
         for ledger in self.ledgers:
-            assert (ledger.used_tokens, ledger.sequences, ledger.prefixes.held) == (0, 0, {})
+            assert (ledger.used_tokens, ledger.sequences, ledger.cache.shared_tokens) == (0, 0, 0)
 
 
 TestEveryJobEndsOnceAndEveryLedgerReturnsToZero = Fleet.TestCase

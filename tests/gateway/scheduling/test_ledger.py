@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.fit import Line, peak_tokens
+from gateway.scheduling.fit import Reservation, peak_tokens
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.ledger import Ledger
 from tests.gateway.scheduling.build import UNCERTAIN, holding, job, ledger, prefix
@@ -22,7 +22,9 @@ def replayed_peak(requests):
 
 @given(running, st.integers(0, 10**6))
 def test_the_peak_matches_a_step_by_step_replay(requests, step):
-    assert peak_tokens([Line.at(step, *each) for each in requests], step) == replayed_peak(requests)
+    assert peak_tokens([Reservation.at(step, *each) for each in requests], step) == replayed_peak(
+        requests
+    )
 
 
 @given(running, st.integers(1, 50), st.integers(1, 30), st.integers(-1, 1))
@@ -36,7 +38,7 @@ def test_a_job_fits_exactly_when_the_replay_stays_within_the_budget(others, prom
 def test_an_idle_engine_takes_anything_and_then_nothing_beside_it():
     engine, huge = ledger(), job(5000)
     assert engine.fits(huge)
-    engine.hold(huge, 0)
+    engine.hold(huge)
     assert not engine.fits(job(1, 1))
 
 
@@ -86,10 +88,9 @@ def test_a_shared_prefix_counts_once_until_its_last_holder_leaves():
     engine = holding(*jobs, prefix_caching=True)
     assert engine.used_tokens == 320 + 30 + 150
     for leaving, left in zip(jobs, (330 + 150, 250, 0), strict=True):
-        engine.release(leaving, 0)
+        engine.release(leaving)
         assert engine.used_tokens == left
-    assert not engine.prefixes.held
-    assert engine.prefixes.cached_tokens(job(400, prefix=prefix(1, 2, 7))) == 200
+    assert engine.cache.match(job(400, prefix=prefix(1, 2, 7))) == (200, 0)
 
 
 def test_without_prefix_caching_each_copy_counts():
@@ -120,18 +121,20 @@ def test_an_unstreamed_job_advances_with_the_step_clock_but_not_for_ever():
 
 def test_the_step_time_is_measured_from_streams():
     engine, stream = Ledger("engine", Capacity(5000)), job(10, 900)
-    engine.hold(stream, 0)
+    engine.hold(stream)
     for step in range(1, 100):
         stream.progress.tokens = step
         engine.advance(step * 0.2)
-    assert engine.pace.step_s == pytest.approx(0.2)
+    assert engine.step_s == pytest.approx(0.2)
 
 
 def test_the_step_time_is_measured_from_unstreamed_answers():
     engine, whole = Ledger("engine", Capacity(5000)), job(10, streamed=False)
-    engine.hold(whole, 1)
-    engine.release(whole, 3, output_tokens=200)
-    assert engine.pace.step_s == pytest.approx(0.01)
+    engine.advance(1)
+    engine.hold(whole)
+    engine.advance(3)
+    engine.release(whole, output_tokens=200)
+    assert engine.step_s == pytest.approx(0.01)
 
 
 def test_another_replicas_holdings_count_and_age():

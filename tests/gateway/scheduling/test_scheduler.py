@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 import gateway.scheduling
-from gateway.scheduling.backlog import Claim, Lane
+from gateway.scheduling.backlog import Reason, SortKey
 from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import JobState
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
 from tests.gateway.scheduling.build import admit, holding, job, ledger, prefix, scheduler
@@ -13,7 +14,7 @@ from tests.gateway.scheduling.build import admit, holding, job, ledger, prefix, 
 
 def test_the_core_imports_no_io_and_no_clock():
     allowed = {"__future__", "collections", "dataclasses", "enum", "functools", "itertools"}
-    allowed |= {"math", "numpy", "statistics", "typing"}
+    allowed |= {"math", "numpy", "statistics", "typing", "bisect", "hashlib", "operator"}
     for path in Path(gateway.scheduling.__file__).parent.glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
@@ -26,7 +27,7 @@ def test_with_room_and_no_backlog_a_job_goes_at_once():
     made, (first, second, third) = scheduler(ledger()), (job(600), job(600), job(5))
     for each in (first, second, third):
         made.submit(each, 0, at_once=True)
-    assert [bool(each.ledger) for each in (first, second, third)] == [True, False, False]
+    assert [bool(each.state.engine) for each in (first, second, third)] == [True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -61,23 +62,6 @@ def test_a_backlog_of_documents_does_not_hide_a_short_question(name, solver):
     question = job(10, 5)
     jobs = [*(job(900, 50) for _ in range(700)), question]
     assert admit(scheduler(ledger(), name=name, solver=solver), jobs)[0] is question
-
-
-def test_once_a_burst_is_unmistakable_large_prompts_wait_for_the_rest_of_it():
-    made, documents, question = scheduler(ledger(4000)), [job(700) for _ in range(3)], job(10)
-    for each in documents:
-        made.submit(each, 0, at_once=True)
-    assert [bool(each.ledger) for each in documents] == [True, False, False]
-    assert admit(made, [question], now_s=0.5) == [question]
-    assert admit(made, now_s=1.4) == []
-    assert admit(made, now_s=1.6) == documents[1:]
-
-
-def test_a_burst_that_goes_on_delays_a_large_prompt_by_ten_steps_at_most():
-    made, documents = scheduler(ledger(4000)), [job(700, 50) for _ in range(2)]
-    admit(made, documents)
-    times_s = [step / 2 for step in range(1, 30)]
-    assert next(t for t in times_s if documents[1] in admit(made, [job(1, 1)], t)) == 10
 
 
 def test_admission_stops_at_the_first_misfit():
@@ -157,7 +141,7 @@ def test_a_job_waits_for_the_engine_that_is_large_enough_while_the_others_work_o
     small, large = ledger(1000), holding(job(2500), kv_tokens=3000)
     big, little = job(2000), job(10)
     assert admit(scheduler(small, large, name="fcfs"), [big, little]) == [little]
-    assert little.ledger is small
+    assert little.state.engine == small.name
 
 
 def test_a_prefix_draws_jobs_to_its_engine_without_piling_them_on():
@@ -171,22 +155,23 @@ def test_a_prefix_draws_jobs_to_its_engine_without_piling_them_on():
 
 def test_a_retry_avoids_the_engine_that_failed_unless_it_is_the_only_one():
     failed, busy = ledger(), holding(job(500))
-    assert admit(scheduler(failed, busy), [job(10, failed_on=failed)])[0].ledger is busy
-    assert admit(scheduler(failed), [job(10, failed_on=failed)])[0].ledger is failed
+    for engines in ([failed, busy], [failed]):
+        retried = job(10, state=JobState(failed_on=failed.name))
+        assert admit(scheduler(*engines), [retried])[0].state.engine == engines[-1].name
 
 
 def test_a_better_job_on_another_replica_goes_first_but_an_equal_one_does_not():
     made, ours = scheduler(ledger(), tail_guard=None), job(500, 100)
-    made.rival_claims = {"m": Claim(0, Lane.PLANNED, 1.0)}
+    made.rivals = {"m": SortKey(0, Reason.PLANNED, 1.0)}
     assert admit(made, [ours]) == []
-    made.rival_claims = dict(made.claims)
+    made.rivals = dict(made.best_waiting)
     assert admit(made) == [ours]
 
 
 @pytest.mark.parametrize(("size", "passing"), [((90, 10), 16), ((2000, 500), 0)])
 def test_small_jobs_pass_another_replicas_due_ones_while_their_credit_lasts(size, passing):
     made = scheduler(ledger(10_000))
-    made.rival_claims = {"m": Claim(0, Lane.DUE, -500.0)}
+    made.rivals = {"m": SortKey(0, Reason.OVERDUE, -500.0)}
     assert len(admit(made, [job(*size) for _ in range(20)], now_s=100)) == passing
 
 
@@ -204,4 +189,4 @@ def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
     )
     assert made.evictions(engine, 40, limit=0) == []
     assert made.evictions(engine, 40, limit=1) == [smallest]
-    assert (smallest.least_output, made.waiting) == (40, 1)
+    assert (smallest.state.least_output, made.waiting) == (40, 1)

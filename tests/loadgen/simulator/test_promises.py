@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.scheduling.guard import PATIENCE_STEPS
+from gateway.scheduling.guard import LONGEST_WAIT_STEPS
 from gateway.scheduling.policy import POLICIES, Policy
 from gateway.traces import read_trace
 from loadgen.engine.model import EngineSpec
@@ -79,7 +79,7 @@ def test_a_large_prompt_is_answered_amid_an_endless_flood_of_short_ones():
     requests = sorted([*flood, large], key=lambda each: each.arrival_s)
     record = Setup(spec, Policy()).run("sorted-f", requests).records[requests.index(large)]
     assert (
-        record.queue_s < PATIENCE_STEPS + 2 * 250 * 1.3 + 40
+        record.queue_s < LONGEST_WAIT_STEPS + 2 * 250 * 1.3 + 40
     )  # At most 250 older jobs, of cost 1.3.
     assert record.finished_s < flood[-1].arrival_s
 

@@ -5,7 +5,7 @@ from typing import Any
 from gateway.dialects.chat import CHAT
 from gateway.dialects.fields import mapping, read_count
 from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job
+from gateway.scheduling.job import Job, JobState
 
 # A grammar or a parser would start afresh, or the answer refers to positions in the first prompt.
 _UNSAFE_FIELDS = (
@@ -76,7 +76,7 @@ def continued_job(job: Job, tokens: int) -> Job:
         session=job.session,
         tenant=job.tenant,
         tenant_weight=job.tenant_weight,
-        failed_on=job.ledger,
+        state=JobState(failed_on=job.state.engine),
     )
 
 

@@ -1,23 +1,25 @@
-"""A gateway sees no decode steps, so it keeps a step clock for each engine from what it relays."""
+"""A gateway sees no decode steps, so it counts each engine's from the tokens that it relays."""
 
-_COLD_STEP_S = 0.05
+from gateway.scheduling.steptime import Terms
+
 _FASTEST_STEP_S = 0.0002
 _MEMORY_STEPS = 200
 
 
-class Pace:
+class StepClock:
     def __init__(self, fixed_step_s: float | None = None) -> None:
-        self.step_s = fixed_step_s or _COLD_STEP_S
+        self.step_s = fixed_step_s or Terms().base_s
+        self.step = 0.0
         self._fixed = fixed_step_s is not None
-        self._step = 0.0
         self._read_s: float | None = None
         self._seconds = self._tokens = 0.0
 
-    def step_at(self, now_s: float) -> float:
-        if self._read_s is not None:
-            self._step += (now_s - self._read_s) / self.step_s
+    def advance(self, now_s: float) -> float:
+        """Return the seconds since the last call."""
+        elapsed_s = 0.0 if self._read_s is None else now_s - self._read_s
+        self.step += elapsed_s / self.step_s
         self._read_s = now_s
-        return self._step
+        return elapsed_s
 
     def observe(self, seconds: float, tokens: float, running: int) -> None:
         """Some of the `running` sequences took `seconds`, summed over them, to make `tokens`."""

@@ -1,0 +1,211 @@
+"""What one engine is computing: how far each job has come, and how much it slows the others.
+
+Every answer also teaches the step time, since its latency is the sum of all that the engine
+computed meanwhile.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from operator import add, sub
+
+from gateway.scheduling.clock import StepClock
+from gateway.scheduling.job import Job
+from gateway.scheduling.steptime import StepTime, Terms, Work
+
+_PREFILL_QUEUE_STEPS = 20  # In base times.
+_OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.
+_CROWDING = 4
+
+
+@dataclass(slots=True)
+class _Running:
+    admitted_s: float
+    prompt: Work
+    prefill_s: float
+    work_s: float
+    output_tokens: float  # As forecast at its admission.
+    first_token_due_s: float
+    first_step: float
+    done_before: Work  # The engine's totals at its admission.
+    alone: bool  # Whether no other prompt was ahead of it.
+    timed_tokens: float = 0.0  # For each sequence, at the last review.
+
+
+class Batch:
+    def __init__(self, known: Terms | None = None) -> None:
+        self.step_time = StepTime(known)
+        self.clock = StepClock(known and known.base_s)
+        self.sequences = 0
+        self._running: dict[Job, _Running] = {}
+        self._prefilling: dict[Job, _Running] = {}
+        self._context_tokens = self._work_s = self._output_tokens = 0.0
+        self._other_sequences, self._other_tokens = 0, 0.0
+        self._prompts = Work()  # All that was admitted.
+        self._sequence_seconds = self._context_seconds = 0.0
+        self._now_s = self._reviewed_s = 0.0
+        self._learned_s = -math.inf
+
+    @property
+    def jobs(self) -> Collection[Job]:
+        return self._running.keys()
+
+    def advance(self, now_s: float) -> None:
+        elapsed_s, self._now_s = self.clock.advance(now_s), now_s
+        self._sequence_seconds += elapsed_s * (self.sequences + self._other_sequences)
+        self._context_seconds += elapsed_s * (self._context_tokens + self._other_tokens)
+
+    def add(self, job: Job, cached_tokens: int) -> None:
+        ahead = self._queued_prompts()
+        done_before, prefill_s = self._done(ahead), self._prefill_s(job, cached_tokens)
+        due_s = prefill_s + max([self._now_s, *(each.first_token_due_s for each in ahead[-1:])])
+        self._running[job] = self._prefilling[job] = running = _Running(
+            self._now_s,
+            self.note_prompt(job, cached_tokens),
+            prefill_s,
+            self.work_s(job, cached_tokens),
+            job.forecast.mean,
+            due_s,
+            self.clock.step + (due_s - self._now_s) / self.clock.step_s,
+            done_before,
+            not ahead,
+        )
+        self._count(job, running, +1)
+
+    def note_prompt(self, job: Job, cached_tokens: int) -> Work:
+        """Of any replica's job."""
+        work = self.step_time.prompt_work(
+            cached_tokens, job.state.history_tokens, job.prompt_tokens
+        )
+        self._prompts = Work(*map(add, self._prompts, work))
+        return work
+
+    def set_others(self, sequences: int, tokens: float) -> None:
+        self._other_sequences, self._other_tokens = sequences, tokens
+
+    def remove(self, job: Job, output_tokens: int | None) -> None:
+        """`output_tokens`, for each sequence, marks a whole answer."""
+        running = self._running.pop(job)
+        self._prefilling.pop(job, None)
+        if output_tokens:
+            if not running.timed_tokens:
+                self.clock.observe(self._now_s - running.admitted_s, output_tokens, self.sequences)
+            self._learn(job, running, output_tokens)
+        self._count(job, running, -1)
+        if not self._running:
+            self._context_tokens = self._work_s = self._output_tokens = 0.0
+
+    def review(self) -> None:
+        """Time the streams that ran since the last review."""
+        timed, tokens, context = 0, 0.0, 0.0
+        for job, running in self._running.items():
+            produced = job.progress.tokens / job.sequences
+            if running.timed_tokens and produced > running.timed_tokens:
+                timed += 1
+                tokens += produced - running.timed_tokens
+            running.timed_tokens = produced
+            context += job.choices * job.prompt_tokens + job.progress.tokens
+        if timed:
+            self.clock.observe(timed * (self._now_s - self._reviewed_s), tokens, self.sequences)
+        self._reviewed_s, self._context_tokens = self._now_s, context
+
+    def produced(self, job: Job) -> float:
+        """Tokens that each of its sequences has: as seen, or else as the step clock says."""
+        if job.progress.tokens:
+            return job.progress.tokens / job.sequences
+        running = self._running[job]
+        if self._is_prefilling(job, running):
+            return 0.0
+        steps = self.clock.step - running.first_step
+        return max(0.0, min(steps, _OVERRUN * job.forecast.high, job.max_output or steps))
+
+    def work_s(self, job: Job, cached_tokens: int) -> float:
+        """The seconds that a job is expected to add to the engine's steps."""
+        return self._prefill_s(job, cached_tokens) + self.step_time.decode_s(
+            job.sequences * job.forecast.mean,
+            job.choices * job.prompt_tokens * job.forecast.mean
+            + job.sequences * job.forecast.mean_square / 2,
+        )
+
+    def prefill_is_full(self, job: Job, cached_tokens: int, most_tokens: int | None) -> bool:
+        """Prompts that the engine has yet to compute are a queue that nobody can reorder.
+
+        Small ones may still follow a single large one, and share its last step.
+        """
+        queued_s = [each.prefill_s for each in self._queued_prompts()]
+        terms = self.step_time.terms
+        limit_s = _PREFILL_QUEUE_STEPS * terms.base_s
+        if most_tokens:
+            limit_s = most_tokens * terms.prefill_s
+        own_s = self._prefill_s(job, cached_tokens)
+        total_s = sum(queued_s)
+        return total_s > limit_s and total_s - max(queued_s) + own_s > limit_s
+
+    def is_too_crowded_for(self, job: Job, cached_tokens: int, waiting: float) -> bool:
+        """Whether a job would cost those that run more than its waiting costs the backlog.
+
+        It delays each running job by its work. That counts only as far as it is dearer than they
+        are, and the more the further steps already are above their base, where one more sequence
+        adds little throughput. A longer backlog needs that throughput, and so a fuller batch.
+        """
+        if not self._running:
+            return False
+        count, base_s = len(self._running), self.step_time.terms.base_s
+        sequences = self.sequences + self._other_sequences
+        delay_s = (self.work_s(job, cached_tokens) - self._work_s / count) * sequences
+        fullness = self.step_time.decode_s(sequences, self._context_tokens + self._other_tokens)
+        unhindered_s = base_s * self._output_tokens / count
+        return delay_s * fullness / base_s > _CROWDING * math.sqrt(waiting) * unhindered_s
+
+    def _prefill_s(self, job: Job, cached_tokens: int) -> float:
+        return self.step_time.prefill_s(cached_tokens, job.state.history_tokens, job.prompt_tokens)
+
+    def _count(self, job: Job, running: _Running, sign: int) -> None:
+        self.sequences += sign * job.sequences
+        self._context_tokens += sign * job.choices * job.prompt_tokens
+        self._work_s += sign * running.work_s
+        self._output_tokens += sign * running.output_tokens
+
+    def _is_prefilling(self, job: Job, running: _Running) -> bool:
+        """A stream that stays silent for long is taken to be buffered, or to think unseen."""
+        due_s = running.first_token_due_s
+        if job.streamed:
+            due_s += _OVERRUN * (due_s - running.admitted_s + self.clock.step_s)
+        return not job.progress.tokens and self._now_s < due_s
+
+    def _queued_prompts(self) -> list[_Running]:
+        self._prefilling = {
+            job: each for job, each in self._prefilling.items() if self._is_prefilling(job, each)
+        }
+        return list(self._prefilling.values())
+
+    def _done(self, queued: list[_Running]) -> Work:
+        """The engine's totals so far. Sequences and context are summed over time, not steps."""
+        _, tokens, pairs, _, _, lost_s = self._prompts
+        for each in reversed(queued):
+            if (left_s := each.first_token_due_s - self._now_s) <= 0:
+                break
+            left = left_s / max(left_s, each.prefill_s)
+            tokens -= left * each.prompt.prompt_tokens
+            pairs -= left * each.prompt.pairs
+            lost_s -= left * each.prompt.lost_s
+        return Work(0, tokens, pairs, self._sequence_seconds, self._context_seconds, lost_s)
+
+    def _learn(self, job: Job, running: _Running, steps: int) -> None:
+        # Answers that end together tell the same.
+        seconds = self._now_s - running.admitted_s
+        if seconds <= 0 or self._now_s - self._learned_s < self.clock.step_s:
+            return
+        self._learned_s = self._now_s
+        work = Work(*map(sub, self._done(self._queued_prompts()), running.done_before))
+        sequences, context = work.output_tokens / seconds, work.context_tokens / seconds
+        work = work._replace(
+            steps=steps, output_tokens=steps * sequences, context_tokens=steps * context
+        )
+        self.step_time.learn(work, seconds)
+        first_token_s = job.progress.first_token_s
+        if first_token_s and running.alone and running.prefill_s > self.clock.step_s:
+            first = running.prompt._replace(
+                steps=2, output_tokens=2 * sequences, context_tokens=2 * context
+            )
+            self.step_time.learn(first, first_token_s - running.admitted_s)

@@ -1,0 +1,70 @@
+"""What a job costs: the seconds of one whole engine that it uses up.
+
+That is its own work, which lengthens steps, plus its share of their base time. The base is shared
+by the memory or the sequence slots that each job takes, whichever it takes more of.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gateway.scheduling.job import Job
+from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.steptime import StepTime, Terms
+
+
+class Cost(NamedTuple):
+    prefill_s: float
+    decode_s: float
+    base_s: float
+
+    @property
+    def total_s(self) -> float:
+        return self.prefill_s + self.decode_s + self.base_s
+
+
+class Prices:
+    """The mean of a model's open engines."""
+
+    def __init__(self, as_printed: bool) -> None:
+        self._as_printed = as_printed
+        self.step_time = StepTime(Terms())
+        self.engines, self.step_s = 1, Terms().base_s
+        self.budget = self._slots = 100_000.0  # For jobs that wait for their first engine.
+        self._sequence_tokens = 0.0
+
+    def follow(self, ledgers: Sequence[Ledger]) -> None:
+        rows = [
+            (
+                each.step_s,
+                each.memory.room(0),
+                each.slots,
+                each.memory.sequence_tokens,
+                *each.step_time.terms,
+            )
+            for each in ledgers
+            if each.open
+        ]
+        if rows:
+            self.engines = len(rows)
+            means = (sum(column) / len(rows) for column in zip(*rows, strict=True))
+            self.step_s, self.budget, self._slots, self._sequence_tokens, *terms = means
+            self.step_time.terms = Terms(*terms)
+
+    def cost(self, job: Job, output: float, output_square: float) -> Cost:
+        state, step_time = job.state, self.step_time
+        own_tokens = job.prompt_tokens - state.shared_tokens + job.sequences * self._sequence_tokens
+        growth = job.sequences * output_square / 2
+        steps = (own_tokens * output + growth) / self.budget
+        if self._as_printed:
+            return Cost(0, 0, steps)
+        return Cost(
+            step_time.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens),
+            step_time.decode_s(
+                job.sequences * output, job.choices * job.prompt_tokens * output + growth
+            ),
+            step_time.terms.base_s * max(steps, job.sequences * output / self._slots),
+        )
+
+    def run_s(self, job: Job, output: float) -> float:
+        """From its admission to its end, at the engines' present speed."""
+        return self.cost(job, 0, 0).prefill_s + output * self.step_s

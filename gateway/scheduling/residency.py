@@ -1,0 +1,59 @@
+"""Whether a job may take room in an engine's cache, or must wait for a session's place.
+
+A session is resident from its turn's start until the lease on its idle context ends. Once sessions
+outgrow the cache, each would evict the next and every turn would miss, so newcomers wait instead.
+"""
+
+import math
+
+from gateway.scheduling.cache import PrefixCache
+from gateway.scheduling.job import Job
+from gateway.scheduling.memory import Memory
+from gateway.scheduling.steptime import StepTime
+
+# Idle memory costs an engine at most a quarter of its share of the time. So a token is worth
+# keeping for as long as it would take to compute the whole cache four times.
+_REFILLS = 4
+_HEADROOM = 0.1  # Of the cache, for resident sessions to grow into.
+_COSTLY_MISSES = 1 / 3  # Of the engine's time. Below that, waiting would cost more.
+
+
+class Residency:
+    def __init__(self, cache: PrefixCache, step_time: StepTime) -> None:
+        self._cache = cache
+        self._step_time = step_time
+        self._miss_share = self._counted_s = 0.0  # Of recent time, had every turn missed.
+
+    def worth_keeping_s(self, job: Job, memory: Memory) -> float:
+        """For how long its context may lie idle, if that saves computing it again."""
+        tokens = max(1, job.prompt_tokens)
+        return (
+            _REFILLS * memory.cache_tokens * self._step_time.prefill_s(0, tokens, tokens) / tokens
+        )
+
+    def note_turn(self, job: Job, memory: Memory, now_s: float) -> None:
+        if history := job.state.history_tokens:
+            self._miss_share, self._counted_s = self._recent_miss_share(memory, now_s), now_s
+            miss_s = self._step_time.prefill_s(job.state.shared_tokens, history, history)
+            self._miss_share += max(0.0, miss_s) / self._memory_s(memory)
+
+    def is_full_for(self, job: Job, memory: Memory, idle_room: float, now_s: float) -> bool:
+        """A resident's turn always passes, as does a tenant that has less than an even share."""
+        if self._recent_miss_share(memory, now_s) < _COSTLY_MISSES:
+            return False
+        cached = self._cache.match(job)[0]
+        if 0 < job.state.history_tokens <= cached:
+            return False
+        tokens = job.prompt_tokens - cached + _HEADROOM * memory.cache_tokens
+        if not self._cache.evicts_a_session(tokens, idle_room, now_s):
+            return False
+        by_tenant = self._cache.tokens_by_tenant(now_s)
+        by_tenant[job.tenant] += job.prompt_tokens
+        return by_tenant[job.tenant] * len(by_tenant) >= by_tenant.total()
+
+    def _recent_miss_share(self, memory: Memory, now_s: float) -> float:
+        return self._miss_share * math.exp((self._counted_s - now_s) / self._memory_s(memory))
+
+    def _memory_s(self, memory: Memory) -> float:
+        terms = self._step_time.terms
+        return terms.base_s + _REFILLS * memory.cache_tokens * terms.prefill_s

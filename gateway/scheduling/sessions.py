@@ -1,0 +1,88 @@
+"""Recognises the turns of a session, and learns how soon and how surely sessions come back.
+
+A turn continues the one whose last block it contains, or the block before that, since a last block
+may have grown. That one can also be the end of a system prompt, which shows when a prompt that is
+no longer, or a second one, starts with it too. Only hashes and sizes are kept.
+"""
+
+from collections import OrderedDict, deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from gateway.scheduling.job import Job
+
+_MAX_KEYS = 65_536
+_MEMORY = 256  # How many turns the estimates rest on.
+_SMALL_SHARE = 1 / 8  # Of a usual session's context.
+
+
+@dataclass(slots=True)
+class _Turn:
+    engine: str
+    ended_s: float
+    prompt_tokens: int
+    kind: int
+    continued: bool = False
+
+
+class Sessions:
+    def __init__(self) -> None:
+        self.usual_tokens = 0.0  # The context that a token of a session typically belongs to.
+        self._turns: OrderedDict[int, _Turn | None] = OrderedDict()  # None: a shared start.
+        self._pauses_s: deque[float] = deque(maxlen=_MEMORY)
+        self._ended: dict[int, float] = {}  # By kind, with older ones counting less.
+        self._returned: dict[int, float] = {}
+
+    def recognise(self, job: Job, now_s: float) -> tuple[int, str | None]:
+        """The tokens that the job repeats from its session's last turn, and that turn's engine."""
+        keys, history_tokens = job.prefix.keys, 0
+        turn = None if job.session is None else self._turns.get(job.session)
+        if known := self._turns.keys() & keys:
+            block = next(i for i in reversed(range(len(keys))) if keys[i] in known)
+            last = self._turns[keys[block]]
+            if last and not last.continued and job.prompt_tokens > last.prompt_tokens:
+                turn, history_tokens = last, job.prefix.ends[block]
+            else:
+                self._turns[keys[block]] = None
+        if turn and history_tokens:
+            turn.continued = True
+            self._returned[turn.kind] += 1
+            self._pauses_s.append(max(0.0, now_s - turn.ended_s))
+            weight = min(1, history_tokens / (self.usual_tokens or 1) / len(self._pauses_s))
+            self.usual_tokens += weight * (history_tokens - self.usual_tokens)
+        return min(history_tokens, job.prompt_tokens), turn.engine if turn else None
+
+    def ended(self, job: Job, engine: str, now_s: float) -> None:
+        kind, kept = _kind(job), 1 - 1 / _MEMORY
+        self._ended[kind] = self._ended.get(kind, 0) * kept + 1
+        self._returned[kind] = self._returned.get(kind, 0) * kept
+        turn = _Turn(engine, now_s, job.prompt_tokens, kind)
+        for key in (*job.prefix.keys[-2:], job.session):
+            if key is not None:
+                self._turns[key] = self._turns.pop(key, turn) and turn
+        while len(self._turns) > _MAX_KEYS:
+            self._turns.popitem(last=False)
+
+    def chance_of_return(self, job: Job) -> float:
+        kind = _kind(job)
+        return min(1.0, self._returned.get(kind, 0) / self._ended.get(kind, 1))
+
+    def is_small(self, job: Job) -> bool:
+        return job.prompt_tokens < _SMALL_SHARE * self.usual_tokens
+
+    def lease_s(self, job: Job, worth_s: float) -> float:
+        """How long to keep its context, if a hit is worth keeping it for `worth_s`."""
+        if not (chance := self.chance_of_return(job)):
+            return 0.0
+        leases_s = np.sort(self._pauses_s)
+        back = np.arange(1, len(leases_s) + 1) * (chance / len(leases_s))
+        kept_s = leases_s.cumsum() * (chance / len(leases_s)) + (1 - back) * leases_s
+        gains_s = back * worth_s - kept_s
+        best = gains_s.argmax()
+        return float(leases_s[best]) if gains_s[best] > 0 else 0.0
+
+
+def _kind(job: Job) -> int:
+    """Later turns are one kind. First ones differ by size: a question is no agent's start."""
+    return 0 if job.state.history_tokens else job.prompt_tokens.bit_length()
