@@ -133,6 +133,7 @@ async def test_a_prompt_that_can_never_run_is_refused_at_once(rig, route):
     [
         (chat("word " * 400, truncate_prompt_tokens=50), {}),
         (chat(novel_field="word " * 400), {}),
+        (chat("word " * 400), {"observe": True}),
     ],
 )
 async def test_in_doubt_the_engine_judges_a_long_prompt_without_a_wait(rig, body, settings):
