@@ -139,7 +139,7 @@ class Gateway(Client):
         assert not self.waiting
         assert not (service.queues.requests or service.queues.bytes or service.queues.shares)
         for engine in service.fleet.engines.values():
-            assert (engine.ledger.sequences, engine.passing_through) == (0, 0)
+            assert (engine.ledger.batch.sequences, engine.passing_through) == (0, 0)
             assert abs(engine.ledger.own_tokens) < 1e-3
 
 
