@@ -111,6 +111,12 @@ def _backlog_panels() -> list[timeseries.Panel]:
             _by_model("backlog_work_seconds"),
         ),
         _graph(
+            "Why requests wait",
+            "short",
+            "Seconds waited in each second, by what last held a request. Counted when it ends.",
+            {"{{reason}}": f"sum by (reason) ({_rate('waited_seconds_total')})"},
+        ),
+        _graph(
             "Outcomes",
             "reqps",
             "How requests ended. Those refused before their model was known are under (none).",
@@ -137,9 +143,17 @@ def _backlog_panels() -> list[timeseries.Panel]:
     ]
 
 
+def _engine_rate(name: str) -> str:
+    return _of_chosen_models(_rate(name, f'{_JOB}, engine=~"$engine"'))
+
+
+def _step_term(term: str) -> str:
+    series = f'sortedf_engine_step_term_seconds{{{_JOB}, engine=~"$engine", term="{term}"}}'
+    return f"avg by (engine) ({_of_chosen_models(series)})"
+
+
 def _engine_panels() -> list[timeseries.Panel]:
     used, budget = _by_engine("sum", "kv_used_tokens"), _by_engine("max", "kv_budget_tokens")
-    attempts = _of_chosen_models(_rate("engine_attempts_total", f'{_JOB}, engine=~"$engine"'))
     return [
         _graph(
             "KV use against budget",
@@ -174,13 +188,53 @@ def _engine_panels() -> list[timeseries.Panel]:
             "Attempts",
             "reqps",
             "Requests sent to engines, retries included.",
-            {"{{result}}": f"sum by (result) ({attempts})"},
+            {"{{result}}": f"sum by (result) ({_engine_rate('engine_attempts_total')})"},
         ),
         _graph(
             "Step time",
             "s",
-            "Of one decode step, as the gateway measures it.",
-            {"{{engine}}": _by_engine("avg", "engine_step_seconds")},
+            "Of one step as measured, and of an empty one as learned. The gap is the batch's work.",
+            {
+                "{{engine}}": _by_engine("avg", "engine_step_seconds"),
+                "{{engine}} base": _step_term("base"),
+            },
+        ),
+        _graph(
+            "Prompt speed",
+            "short",
+            "Tokens that an engine computes in a second, as learned, for a short prompt.",
+            {"{{engine}}": f"1 / {_step_term('prefill')}"},
+        ),
+    ]
+
+
+def _session_panels() -> list[timeseries.Panel]:
+    cached, sent = (_engine_rate(f"engine_{each}_tokens_total") for each in ("cached", "prompt"))
+    hits, queries = (_rate(f"prefix_cache_{each}_total") for each in ("hits", "queries"))
+    return [
+        _graph(
+            "Cache hits",
+            "percentunit",
+            "Of prompt tokens: as the gateway expects, and as answers say where their usage does.",
+            {
+                "expected": f"sum({cached}) / sum({sent})",
+                "reported": f"sum({hits}) / sum({queries})",
+            },
+        ),
+        _graph(
+            "Sessions",
+            "short",
+            "Once sessions outgrow the caches, some wait for a resident one's place.",
+            {
+                "resident": f"sum({_by_engine('max', 'sessions_resident')})",
+                "waiting": f"sum(sortedf_sessions_waiting{{{_MODEL}}})",
+            },
+        ),
+        _graph(
+            "Idle cache",
+            "short",
+            "Tokens that an engine is believed to remember, and that no running request holds.",
+            {"{{engine}}": _by_engine("max", "kv_idle_tokens")},
         ),
     ]
 
@@ -257,6 +311,7 @@ def render() -> str:
         ],
         "Backlog and outcomes (by model)": _backlog_panels(),
         "Engines (by model and engine)": _engine_panels(),
+        "Sessions and caches (by model and engine)": _session_panels(),
         "Tenants": _tenant_panels(),
         "Gateway": _gateway_panels(),
     }

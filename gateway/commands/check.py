@@ -1,24 +1,45 @@
-"""`sortedf check`: what the gateway would find, and what it would use."""
+"""`sortedf check`: what the gateway would find and use, and what a running one has learned."""
 
 import argparse
 import os
+import ssl
+from typing import Any
 
 import uvloop
 
 from gateway.backends.counting import count_on_engine
 from gateway.backends.engine import Engine
+from gateway.backends.fetch import fetch
 from gateway.backends.fleet import Fleet
+from gateway.backends.wire import Pool
 from gateway.config import sources
 from gateway.config.resolve import Config, resolve
+from gateway.config.settings import http_url
 from gateway.dialects import read_prompt
 from gateway.dialects.chat import CHAT
+from gateway.errors import UserError
 from gateway.sharing.store import RedisStore
 
-add_arguments = sources.add_arguments
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    sources.add_arguments(parser)
+    parser.add_argument(
+        "--gateway", metavar="URL", help="also show what this running gateway has learned"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
-    return uvloop.run(_check(resolve(sources.load_settings(args, os.environ), os.environ)))
+    try:
+        url = args.gateway and http_url(args.gateway)
+    except ValueError:
+        raise UserError("--gateway should be a URL such as http://127.0.0.1:9000") from None
+    settings = sources.load_settings(args, os.environ, needs_engines=not url)
+    config = resolve(settings, os.environ)
+    status = uvloop.run(_check(config)) if settings.backends else 0
+    if url:
+        return uvloop.run(_show_learned(url, config)) or status
+    print("Step times and real cache sizes are learned from traffic; --gateway URL shows them.")
+    return status
 
 
 async def _check(config: Config) -> int:
@@ -89,7 +110,54 @@ async def _counting(engine: Engine) -> str:
     return "estimated by a ratio learned from usage; --tokenizer would count them"
 
 
+async def _show_learned(url: str, config: Config) -> int:
+    pool = Pool(url, ssl.create_default_context() if url.startswith("https") else None)
+    key = [(b"authorization", f"Bearer {each}".encode()) for each in config.keys][:1]
+    try:
+        reply = await fetch(pool, "/status", key, config.settings.timeouts.probe_s)
+        learned = {each["url"]: _learned(each) for each in reply.json()["engines"]}
+    except OSError as error:
+        problem = str(error) or "it did not answer in time"
+    except (LookupError, TypeError, ValueError, ArithmeticError):
+        problem = f"/status answers {reply.status}, and not as this release's gateway does"
+        if reply.status == 401:
+            problem = "it needs one of its keys, in SORTEDF_API_KEYS or api_keys_file"
+    else:
+        for engine, rows in learned.items():
+            _print(f"learned about {engine}", rows)
+        return 0
+    finally:
+        pool.close()
+    _print(f"gateway {url}", {"not readable": problem})
+    return 1
+
+
+def _learned(engine: dict[str, Any]) -> dict[str, str]:
+    """From its entry in /status."""
+    terms, count = engine["step_time"], engine["step_observations"]
+    hits = engine["cached_tokens"] / max(1, engine["prompt_tokens"])
+    return {
+        "cache holds": f"{engine['kv_learned_tokens'] or 0} tokens; "
+        f"a sequence takes {engine['kv_sequence_tokens']} beyond its own",
+        "sequences": f"at most {engine['slots']}",
+        "cache hits": f"{hits:.0%} of {engine['prompt_tokens']} prompt tokens, as expected",
+        "sessions": f"{engine['resident_sessions']} resident",
+        "step time": f"{1e3 * engine['step_s']:.3g} ms lately; "
+        + (f"its terms are from {count} observations" if count else "its terms are first guesses"),
+        "  base": f"{1e3 * terms['base_s']:.3g} ms",
+        "  prompt": f"{1e6 * terms['prefill_s']:.3g} us a token, "
+        f"and {1e9 * terms['pair_s']:.3g} ns more for each token before it",
+        "  answer": f"{1e6 * terms['sequence_s']:.3g} us a sequence, "
+        f"and {1e9 * terms['context_s']:.3g} ns more for each token that it holds",
+        "  lost context": f"{terms['miss']:.2f} times the cost of a new one",
+    }
+
+
 def _print(title: str, rows: dict[str, str]) -> None:
-    print(title)
+    print(_printable(title))
     for name, value in rows.items():
-        print(f"  {name:<16} {value if value.isprintable() else ascii(value)}")
+        print(f"  {name:<16} {_printable(value)}")
+
+
+def _printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)

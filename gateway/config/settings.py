@@ -66,7 +66,7 @@ def _tenant_name(name: str) -> str:
     return name
 
 
-def _backend_url(url: str) -> str:
+def http_url(url: str) -> str:
     parts = urlsplit(url := url.strip())
     if parts.username or parts.password:
         raise ValueError("should hold no password; use api_key_env or api_key_file")
@@ -95,7 +95,7 @@ class Section(BaseModel):
 
 
 class Backend(Section):
-    url: Annotated[str, AfterValidator(_backend_url)]
+    url: Annotated[str, AfterValidator(http_url)]
     kind: Annotated[KindName, BeforeValidator(_lower)] = "auto"
     models: Names = ()
     kv_budget: Count | None = None

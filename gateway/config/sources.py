@@ -55,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(flag, dest=flag, help=summary, action="store_const", const=True)
 
 
-def load_settings(args: argparse.Namespace, environ: Mapping[str, str]) -> Settings:
+def load_settings(
+    args: argparse.Namespace, environ: Mapping[str, str], needs_engines: bool = True
+) -> Settings:
     values: dict[str, Any] = {}
     origins: Origins = {}
     if file := args.config or environ.get("SORTEDF_CONFIG"):
@@ -74,7 +76,7 @@ def load_settings(args: argparse.Namespace, environ: Mapping[str, str]) -> Setti
         settings = Settings.model_validate(values)
     except ValidationError as error:
         raise UserError("\n".join(_explain(each, origins) for each in error.errors())) from None
-    if not settings.backends:
+    if needs_engines and not settings.backends:
         place = file or "the file that --config names"
         raise UserError(f"no engine given: pass --backend URL, or list `backends` in {place}")
     return settings

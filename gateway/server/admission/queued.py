@@ -30,6 +30,7 @@ from gateway.server.outcomes import (
     shutting_down,
     unknown_model,
 )
+from gateway.server.telemetry.record import NO_ENGINE
 
 _THREAD_BYTES = 256 << 10  # A larger body is read in a thread, which lets streams go on between.
 _LONGEST_RETRY_AFTER_S = 60  # SDKs ignore a longer one, or give up.
@@ -67,12 +68,15 @@ class QueuedAdmission(Admission):
         assert job
         if not (engine := self._dispatcher.granted(job)):
             began_s, waited_s = loop.time(), record.queue_s or 0.0
+            outage = not self._has_an_engine()
             try:
                 engine = await self._turn(job, self._incoming.settings.limits.max_wait_s - waited_s)
             except Refusal as refusal:
                 raise self._with_retry_after(refusal) from None
             finally:
                 record.queue_s = waited_s + loop.time() - began_s
+                outage = outage or not self._has_an_engine()
+                record.waited_for = NO_ENGINE if outage else job.state.held_by or record.waited_for
         self._incoming.slot.leave()
         record.queue_s, record.forecast = record.queue_s or 0.0, job.forecast
         record.sent_s = loop.time() - record.began_s
@@ -172,8 +176,11 @@ class QueuedAdmission(Admission):
             job.deadline_s = record.deadline_s - (incoming.loop.time() - record.began_s)
         if not (job.streamed and incoming.settings.keep_alive):  # That resets the client's timer.
             job.timeout_hint_s = hints.client_timeout_s(incoming.request.headers)
-        self.job, record.forecast = job, job.forecast
+        self.job, record.forecast, record.scheduled = job, job.forecast, job.state
         self._dispatcher.submit(job)
+
+    def _has_an_engine(self) -> bool:
+        return any(each.ledger.open for each in self._fleet.by_model.get(self.model, ()))
 
     async def _turn(self, job: Job, limit_s: float) -> Engine:
         try:
@@ -207,7 +214,7 @@ class QueuedAdmission(Admission):
         """No engine has said yet which models there are."""
         fleet, settings = self._fleet, self._incoming.settings
         self._record.stream = self._read().stream  # A bad request need not wait.
-        limit_s = settings.limits.max_wait_s
+        self._record.waited_for, limit_s = NO_ENGINE, settings.limits.max_wait_s
         if not fleet.discovers:
             limit_s = min(limit_s, settings.timeouts.outage_s)
         self._incoming.hold(NO_MODEL_YET, len(self._incoming.body))

@@ -16,9 +16,16 @@ _ENGINE_GAUGES = {
     "kv_sequence_tokens": ("kv_sequence_tokens", "What a sequence takes beyond its tokens."),
     "kv_budget_contradicted": ("kv_budget_contradicted", "Whether a budget that was set is off."),
     "engine_step_seconds": ("step_s", "The measured time of a decode step."),
+    "engine_step_observations_total": ("step_observations", "What its terms were learned from."),
+    "engine_slots": ("slots", "The most sequences that it runs at once, as far as is known."),
+    "engine_prompt_tokens_total": ("prompt_tokens", "Prompt tokens sent to it."),
+    "engine_cached_tokens_total": ("cached_tokens", "Those that it was believed to have cached."),
+    "kv_idle_tokens": ("kv_idle_tokens", "Tokens believed cached that no request holds."),
+    "sessions_resident": ("resident_sessions", "Sessions in a turn on it, or expected back."),
 }
 _BACKLOG_GAUGES = {
     "num_requests_waiting": ("waiting", "Requests in the backlog."),
+    "sessions_waiting": ("waiting_sessions", "Those that wait for a resident session's place."),
     "backlog_bytes": ("bytes", "Size of their bodies."),
     "backlog_work_seconds": ("work_s", "How long one engine would take to work the backlog off."),
 }
@@ -55,7 +62,19 @@ def gauges(document: dict[str, Any]) -> list[Metric]:
     attempts = CounterMetricFamily(
         "sortedf_engine_attempts", "Requests sent to the engine.", labels=["engine", "result"]
     )
+    terms = GaugeMetricFamily(
+        "sortedf_engine_step_term_seconds", "What a step takes, by term.", labels=["engine", "term"]
+    )
+    miss = GaugeMetricFamily(
+        "sortedf_engine_miss_cost_ratio",
+        "A lost context's cost, to a new one's.",
+        labels=["engine"],
+    )
     for engine in document["engines"]:
+        miss.add_metric([engine["url"]], engine["step_time"]["miss"])
+        for term, seconds in engine["step_time"].items():
+            if term.endswith("_s"):
+                terms.add_metric([engine["url"], term.removesuffix("_s")], seconds)
         for model in engine["models"]:
             serves.add_metric([engine["url"], model], 1)
         for result, count in engine["attempts"].items():
@@ -67,4 +86,4 @@ def gauges(document: dict[str, Any]) -> list[Metric]:
                 "sortedf_replicas", "Replicas last seen in Redis.", redis["replicas"]
             ),
         ]
-    return [*families, serves, attempts]
+    return [*families, serves, attempts, terms, miss]

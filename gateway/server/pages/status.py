@@ -1,12 +1,21 @@
 """The live state, as the document behind /status."""
 
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from gateway.backends.engine import ANY_MODEL, Engine
 from gateway.server.intake.limits import NO_MODEL_YET
 from gateway.server.service import Service
+
+
+@dataclass
+class _Backlog:
+    model: str
+    waiting: int = 0
+    waiting_sessions: int = 0
+    bytes: int = 0
+    work_s: float = 0.0
 
 
 def status(service: Service, now_s: float) -> dict[str, Any]:
@@ -41,30 +50,33 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "kv_learned_tokens": engine.learned_tokens,
         "kv_sequence_tokens": round(ledger.memory.sequence_tokens),
         "kv_budget_contradicted": engine.budget_contradicted,
+        "slots": ledger.slots,
+        "resident_sessions": ledger.resident_sessions,
+        "kv_idle_tokens": ledger.cache.idle_tokens,
+        "prompt_tokens": ledger.prompt_tokens,
+        "cached_tokens": ledger.cached_tokens,
         "step_s": ledger.step_s,
+        "step_time": ledger.step_time.terms._asdict(),
+        "step_observations": ledger.step_time.observations,
         "attempts": engine.attempts,
     }
 
 
 def _backlogs(service: Service) -> list[dict[str, Any]]:
-    rows: dict[str, dict[str, Any]] = {}
-
-    def add(model: str, waiting: int = 0, size: int = 0, work_s: float = 0.0) -> None:
-        row = rows.setdefault(model, {"model": model, "waiting": 0, "bytes": 0, "work_s": 0.0})
-        row["waiting"] += waiting
-        row["bytes"] += size
-        row["work_s"] += work_s
-
-    for model in service.fleet.by_model:
-        add(model)
-    queues = service.queues
-    for key, backlog in service.dispatcher.scheduler.backlogs.items():
-        add(key[0], len(backlog.jobs), queues.bytes[key], backlog.work_s)
+    queues, rows = service.queues, {model: _Backlog(model) for model in service.fleet.by_model}
+    for key, queue in service.dispatcher.scheduler.backlogs.items():
+        row = rows.setdefault(key[0], _Backlog(key[0]))
+        row.waiting += len(queue.jobs)
+        row.waiting_sessions += queue.waiting_sessions
+        row.bytes += queues.bytes[key]
+        row.work_s += queue.work_s
     if not service.fleet.by_model:
+        row = rows.setdefault(ANY_MODEL, _Backlog(ANY_MODEL))
+        row.waiting += queues.requests[NO_MODEL_YET]
+        row.bytes += queues.bytes[NO_MODEL_YET]
         # Their size is not known yet. A second each lets an autoscaler wake the first engine.
-        waiting = queues.requests[NO_MODEL_YET]
-        add(ANY_MODEL, waiting, queues.bytes[NO_MODEL_YET], float(waiting))
-    return list(rows.values())
+        row.work_s += queues.requests[NO_MODEL_YET]
+    return [asdict(each) for each in rows.values()]
 
 
 def _tenants(service: Service) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, Pro
 from prometheus_client import metrics as client_metrics
 
 from gateway.server.outcomes import Outcome
-from gateway.server.telemetry.record import RequestRecord
+from gateway.server.telemetry.record import WAITS, RequestRecord
 from gateway.server.telemetry.tenants import TenantUsage
 
 _MAX_MODELS = 256
@@ -49,6 +49,9 @@ class Metrics:
             registry=self.registry,
         )
         self.requests = self._counter("requests", "Requests by outcome.", "model_name", "outcome")
+        self.waited = self._counter(
+            "waited_seconds", "Time in the backlog, by its last cause.", "model_name", "reason"
+        )
         self.prompt_tokens = self._counter("prompt_tokens", "Of completed requests.", "model_name")
         self.output_tokens = self._counter(
             "generation_tokens", "Of completed requests.", "model_name"
@@ -105,6 +108,7 @@ class _ModelSeries:
             self._first_token = metrics.first_token.labels(model)
             self._per_token = metrics.per_token.labels(model)
             self._queue = metrics.queue.labels(model)
+            self._waited = {each: metrics.waited.labels(model, each) for each in WAITS}
             self._prompt_tokens = metrics.prompt_tokens.labels(model)
             self._output_tokens = metrics.output_tokens.labels(model)
             self._cache_queries = metrics.cache_queries.labels(model)
@@ -118,6 +122,8 @@ class _ModelSeries:
             return
         if record.queue_s is not None:
             self._queue.observe(record.queue_s)
+            if record.waited_for:
+                self._waited[record.waited_for].inc(record.queue_s)
         if record.ttft_s is not None:
             self._first_token.observe(record.ttft_s)
         if record.outcome is not Outcome.COMPLETED:

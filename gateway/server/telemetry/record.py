@@ -9,10 +9,12 @@ from itertools import pairwise
 from typing import Any
 
 from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import NO_PREFIX, Prefix
+from gateway.scheduling.job import NO_PREFIX, JobState, Prefix, Wait
 from gateway.server.outcomes import Outcome
 
 LOG_VERSION = 2
+NO_ENGINE = "no_engine"  # The one cause of a wait that the scheduler does not see.
+WAITS = (*Wait, NO_ENGINE)
 _HASH_BYTES = 6  # Eight characters.
 
 
@@ -32,6 +34,7 @@ class RequestRecord:
     status: int | None = None
     attempts: int = 0
     queue_s: float | None = None
+    waited_for: str | None = None  # One of WAITS.
     sent_s: float | None = None  # From arrival to the start of the last attempt.
     ttft_s: float | None = None
     latency_s: float = 0.0
@@ -42,11 +45,12 @@ class RequestRecord:
     max_tokens: int | None = None
     sequences: int = 1
     forecast: Forecast | None = None
+    scheduled: JobState | None = None
     prefix: Prefix = NO_PREFIX
     cors: dict[str, str] | None = None  # Headers for its answer, where a browser sent it.
 
     def log_line(self, secret: bytes) -> dict[str, Any]:
-        forecast = self.forecast
+        forecast, scheduled = self.forecast, self.scheduled
         return {
             "version": LOG_VERSION,
             "id": self.id,
@@ -62,6 +66,7 @@ class RequestRecord:
             "status": self.status,
             "attempts": self.attempts,
             "queue_s": self.queue_s and round(self.queue_s, 4),
+            "waited_for": self.waited_for,
             "sent_s": self.sent_s and round(self.sent_s, 4),
             "ttft_s": self.ttft_s and round(self.ttft_s, 4),
             "latency_s": round(self.latency_s, 4),
@@ -73,6 +78,12 @@ class RequestRecord:
             "sequences": self.sequences,
             "estimate": forecast
             and {"low": forecast.low, "median": forecast.median, "high": forecast.high},
+            "scheduled": scheduled
+            and {
+                "history_tokens": scheduled.history_tokens,
+                "cached_tokens": scheduled.cached_tokens,
+                "cost_s": round(scheduled.cost_s, 6),
+            },
             "prefix_hashes": _keyed_hashes(self.prefix.keys, secret),
             "prefix_tokens": [end - start for start, end in pairwise((0, *self.prefix.ends))],
         }

@@ -52,3 +52,25 @@ async def test_an_embedding_engine_needs_no_budget(rig, capsys):
     generic.pages["/v1/embeddings"] = lambda call: (405, {})
     status, text = await check(capsys, "--backend", vllm.url, "--backend", generic.url)
     assert (status, text.count("no KV cache")) == (0, 2)
+
+
+async def test_check_shows_what_a_running_gateway_has_learned(rig, capsys, monkeypatch):
+    keys = {"SORTEDF_API_KEYS": "secret"}
+    engine, gateway = await rig.pair(environ=keys)
+    step_time = gateway.view_of(engine).ledger.step_time
+    step_time.terms, step_time.observations = step_time.terms._replace(base_s=0.0123), 7
+    status, text = await check(capsys, "--gateway", gateway.url)
+    assert status == 1 and "needs one of its keys" in text
+    monkeypatch.setenv(*keys.popitem())
+    status, text = await check(capsys, "--gateway", gateway.url)
+    assert status == 0 and f"learned about {engine.url}" in text
+    assert "base 12.3 ms" in text and "from 7 observations" in text
+
+
+async def test_check_fails_for_a_gateway_that_is_down_or_is_none(rig, capsys):
+    down, other = await rig.engine(up=False), await rig.engine()
+    other.pages["/status"] = lambda call: (200, {"engines": [{"url": "u"}]})
+    for url in (down.url, other.url):
+        status, text = await check(capsys, "--backend", other.url, "--gateway", url)
+        assert status == 1 and "not readable" in text and "kind vllm" in text
+    assert (await check(capsys, "--gateway", "9000"))[0] == 2

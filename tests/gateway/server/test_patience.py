@@ -22,7 +22,7 @@ def cut_after_s(hides=False, streamed=True, down=False, works=False, other=False
     ledger = SimpleNamespace(
         jobs=[job, neighbour],
         capacity=SimpleNamespace(context_tokens=4096),
-        pace=SimpleNamespace(step_s=0.05),
+        step_s=0.05,
     )
     engine = SimpleNamespace(ledger=ledger, health=SimpleNamespace(problem=down and "down"))
     patience = Patience(engine, job, Settings(limits={"max_wait_s": 900}), hides)

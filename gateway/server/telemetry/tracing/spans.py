@@ -84,6 +84,7 @@ class Trace:
                 "sortedf.priority": record.priority,
                 "sortedf.attempts": record.attempts,
                 "sortedf.queue_s": record.queue_s,
+                "sortedf.waited_for": record.waited_for and str(record.waited_for),
             }
             span.set_attributes(_known(attributes))
         _end(span, record.outcome)
