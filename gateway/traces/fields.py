@@ -16,24 +16,28 @@ _COUNTS = {
     "prompt": "num_prefill_tokens context_tokens request_tokens input_length prompt_tokens "
     "input_tokens prompt_length prompt_len input_len num_prompt_tokens num_input_tokens "
     "prompt_token_count input_token_count token_count.prompt prompt_eval_count tokens_in "
-    "tokens_prompt input_tokens_total",
+    "tokens_prompt input_tokens_total input_sequence_length isl tokens_evaluated usage.input "
+    "tokens.input",
     "output": "num_decode_tokens generated_tokens response_tokens output_length output_tokens "
-    "completion_tokens output_len num_output_tokens candidates_token_count output_token_count "
-    "token_count.completion eval_count tokens_out tokens_completion expected_output_len",
+    "completion_tokens output_len num_output_tokens output_sequence_length candidates_token_count "
+    "output_token_count osl token_count.completion eval_count tokens_out tokens_completion "
+    "expected_output_len tokens_predicted usage.output tokens.output",
     "cached": "cache_read_input_tokens cache_read_tokens cached_tokens cached_input_tokens "
-    "prompt_cache_hit_tokens cached_content_token_count",
+    "prompt_cache_hit_tokens cached_content_token_count cache_read_input_token_count "
+    "tokens_cached",
     "cache_written": "cache_creation_input_tokens cache_write_input_tokens cache_creation_tokens "
-    "cache_write_tokens",
+    "cache_write_tokens cache_write_input_token_count",
 }
 _TIMES = {  # Each may end in a unit.
     "time": "arrived_at arrival arrival_time start_time start_time_unix started_at received_at "
-    "request_timestamp timing_events.timestamp timestamp created_at created datetime "
-    "ts time t date",
+    "request_start request_timestamp timing_events.timestamp timestamp created_at created "
+    "datetime ts time t date",
     "first_token_at": "first_token_at completion_start_time",
     "end_at": "last_token_at end_time end_time_unix ended_at completed_at finished_at",
     "queue": "sent queue",
     "first_token": "ttft time_to_first_token latency.time_to_first_token",
-    "latency": "latency latency.e2e e2e_latency api_time elapsed_time request_duration duration",
+    "latency": "latency latency.e2e e2e_latency api_time elapsed_time request_duration duration "
+    "request_latency",
     "pause": "pause think_time delay",
     "pause_after": "tool_wait_after",
 }
@@ -44,7 +48,7 @@ _OTHERS = {
     "digests": "prefix_hashes",
     "digest_tokens": "prefix_tokens",
     "messages": "messages",
-    "text": "prompt text_input prompt_text input text",
+    "text": "prompt text_input prompt_text input text prompt_token_ids instruction question",
     "answer": "completion choices.message.content choices.text response answer output",
     "max_tokens": "max_completion_tokens max_tokens max_output_tokens",
     "sequences": "sequences",
@@ -55,11 +59,11 @@ _OTHERS = {
     "parent": "parent_chat_id",
     "turn": "turn round_idx round_index",
     "tenant": "tenant tenant_id team_id client client_id user_id user end_user",
-    "message_id": "message.id",
+    "message_id": "message.id payload.info.total_token_usage.total_tokens",
     "version": "version",
     "outcome": "outcome",
     "status": "status_code status.status_code http_status status result.type success",
-    "error": "error error.type error.message error.code",
+    "error": "error error.type error.message error.code was_cancelled cancelled",
     "finish_reason": "finish_reason choices.finish_reason finish_reasons stop_reason "
     "incomplete_details.reason",
     "operation": "operation.name",
@@ -71,9 +75,10 @@ _ANSWER_WRAPPERS = frozenset({"response", "responsebody", "message", "result"})
 WRAPPERS = _ANSWER_WRAPPERS | {
     *("request", "requestbody", "proxyserverrequest", "body", "payload", "params", "data"),
     *("usage", "metadata", "attributes", "spanattributes", "tags", "genai", "llm"),
-    *("source", "fields", "jsonpayload", "span"),
+    *("source", "fields", "jsonpayload", "span", "log", "metrics"),
+    *("info", "lasttokenusage"),
 }
-_TOKENS = re.compile(r"tokens|tokencount|toks$|len$|length$")
+_TOKENS = re.compile(r"tokens|tokencount|usage.*(in|out)put|toks$|len$|length$")
 _NOT_A_PART = re.compile(r"total|max|limit|details|ephemeral|cost|price|persec|pers$|contentlength")
 
 
@@ -120,7 +125,7 @@ def looks_like_tokens(name: str) -> bool:
     return bool(_TOKENS.search(plain(name))) and not _NOT_A_PART.search(plain(name))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=4096)
 def time_unit_named(text: str) -> str | None:
     """The unit that ends a heading such as `arrival_ms`, `arrivalMs` or `Time (ms)`."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text))

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from gateway.traces.fields import WRAPPERS, plain
+from gateway.traces.fields import WRAPPERS, plain, time_unit_named
 from gateway.traces.findings import unpacked
 
 _MAX_DEPTH = 6
+_MEASURE = {"value", "unit"}  # As AIPerf exports each of its metrics.
 _FIRST_WILL_DO = ("choices", "timing_events")
 # These hold counts and names of something other than the request.
 _ASIDES = frozenset({"toolUseResult", "model_map_information", "response_format", "estimate"})
@@ -25,6 +26,9 @@ def _add(flat: dict[str, Any], record: dict[str, Any], prefix: str, depth: int) 
             value = unpacked(value)
         elif kind is list and value and type(value[0]) is dict:
             value = value[0] if key in _FIRST_WILL_DO else _attributes(value)
+        if type(value) is dict and value.keys() == _MEASURE:
+            unit = time_unit_named(str(value["unit"]))
+            key, value = f"{key}_{unit}" if unit else key, value["value"]
         if type(value) is dict:
             if depth and key not in _ASIDES:
                 _add(flat, value, f"{prefix}{key}.", depth - 1)

@@ -1,6 +1,7 @@
 """Which of a table's headings, or of a record's keys, holds which field."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from gateway.traces.fields import field_named, looks_like_tokens, plain, time_unit_named
@@ -8,6 +9,7 @@ from gateway.traces.findings import is_blank, quoted
 from gateway.traces.formats import Format
 
 _LENGTHS = ("prompt", "output")
+_VAGUE_TEXTS = ("text", "input", "instruction", "question")
 _LOG_FIELDS = frozenset({"version", "arrivedat", "outcome"})
 
 
@@ -19,6 +21,7 @@ class Row(NamedTuple):
     line: int
     layout: "Layout"
     values: dict[str, Any]  # By field, as the file spells them. Blanks are left out.
+    cells: Sequence[Any]  # One for each of the layout's names.
     record: dict[str, Any] | None  # All of it, where it may hold a request's body.
 
 
@@ -61,7 +64,7 @@ class Layout:
             self.positions.setdefault(field, at)
         if self._mapping.get("text"):
             self.positions.pop("messages", None)
-        elif "prompt" in self.positions and plain(self.name_of("text")) in ("text", "input"):
+        elif "prompt" in self.positions and plain(self.name_of("text")) in _VAGUE_TEXTS:
             del self.positions["text"]  # Too vague to be taken for a prompt without need.
         if "status" in self._mapping:
             for field in ("outcome", "error", "finish_reason", "operation", "cache_hit"):
@@ -98,7 +101,7 @@ class Layout:
             for field, terms in self._sums.items():
                 if field in values:
                     values[field] = Sum(cells[at] for at in terms if not is_blank(cells[at]))
-        return Row(line, self, values, record)
+        return Row(line, self, values, cells, record)
 
     @property
     def counts_cache_apart(self) -> bool:
@@ -106,7 +109,7 @@ class Layout:
         prompt = plain(self.name_of("prompt"))
         cache = plain(self.name_of("cached") or self.name_of("cache_written"))
         return (
-            prompt.endswith("inputtokens")
+            prompt.endswith(("inputtokens", "inputtokencount"))
             and "genai" not in prompt
             and any(word in cache for word in ("cacheread", "cachecreation", "cachewrite"))
             and "details" not in cache
@@ -128,8 +131,12 @@ class Layout:
     def _repeats(self, at: int) -> bool:
         """Logs often hold a count again, inside the answer that it was copied from."""
         known = field_named(self.names[at])
-        return bool(known and "." in self.names[at] and self.positions.get(known[0], at) != at)
+        if not known or "." not in self.names[at] or self.positions.get(known[0], at) == at:
+            return False
+        taken = field_named(self.name_of(known[0]))
+        return not taken or taken[1] < known[1]  # Between equals, the choice was only a guess.
 
+    @cached_property
     def problem(self) -> str | None:
         """Why rows with these names are no requests, if they are not."""
         for field, name in self._mapping.items():

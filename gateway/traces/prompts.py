@@ -18,6 +18,7 @@ BYTES_PER_TOKEN = 4
 
 _TEMPLATE_TOKENS = 100  # More than a chat template adds to a message.
 _ANTHROPIC_PARTS = ("tool_use", "tool_result", "thinking")
+_PREFACES = ("system_prompt", "instruction", "context", "question")
 _REQUEST_KEYS = frozenset(
     {"system", "instructions", "tools", "functions", "documents", "chat_template_kwargs"}
     | {"max_tokens", "max_completion_tokens", "max_output_tokens", "min_tokens", "ignore_eos"}
@@ -50,6 +51,8 @@ def real_prompt(row: Row) -> RealPrompt:
             return _chat(unpacked(value), body)
         if isinstance(value, str) and value.startswith("[{"):
             value = unpacked(value)
+        if isinstance(value, str):
+            value = "\n\n".join([*(each for each in _prefaces(row) if each not in value), value])
         has_items = isinstance(value, list) and isinstance(value[0], dict)
         if has_items or body.get("instructions"):
             parsed = read_prompt(RESPONSES, body | {"input": value})
@@ -65,6 +68,14 @@ def real_prompt(row: Row) -> RealPrompt:
 
 def estimated_tokens(text: str) -> int:
     return ceil(len(text.encode()) / BYTES_PER_TOKEN)
+
+
+def _prefaces(row: Row) -> list[str]:
+    """Data sets keep parts of one prompt in columns of their own."""
+    layout = row.layout
+    places = (layout.position(name) for name in _PREFACES)
+    cells = (row.cells[at] for at in places if at is not None)
+    return [cell for cell in cells if isinstance(cell, str) and not is_blank(cell)]
 
 
 def _chat(messages: Any, body: dict[str, Any]) -> RealPrompt:

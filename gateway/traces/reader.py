@@ -10,8 +10,9 @@ from pathlib import Path
 from gateway.errors import UserError
 from gateway.files.reading import rereadable
 from gateway.traces.convert import Converter
+from gateway.traces.dates import column_of_dates
 from gateway.traces.digests import Digests, digests_in, share_by_digests, unnamed_turns
-from gateway.traces.findings import Findings
+from gateway.traces.findings import Findings, quoted
 from gateway.traces.layout import Row
 from gateway.traces.request import Request
 from gateway.traces.selection import Window, select
@@ -44,6 +45,10 @@ def surveyed(path: Path, options: ReadOptions) -> Iterator[Reading]:
     findings = Findings(path)
     with rereadable(path) as file:
         source = Source(file, options, findings)
+        if "time" not in options.columns and (name := column_of_dates(source.head())):
+            findings.doubt(f"{quoted(name, 80)} holds dates: read as arrivals (see --column time=)")
+            options = replace(options, columns={**options.columns, "time": name})
+            source.remap(options.columns)
         survey = Survey(source, options, findings)
         # The survey has noted the lines that are no rows, and a live log may have grown since.
         rows: Iterator[Row] = islice(source.rows(Findings(path)), survey.rows)
@@ -111,10 +116,10 @@ def _gaps(requests: list[Request], survey: Survey, has_common_clock: bool) -> It
 
 
 def _last_of_each_answer(rows: Iterator[Row], findings: Findings) -> Iterator[Row]:
-    """Claude Code logs an answer once for each of its parts, with the usage so far."""
+    """Claude Code logs an answer for each of its parts, and Codex again with each status."""
     held: Row | None = None
     for row in rows:
-        if not row.layout.name_of("message_id").endswith("message.id"):
+        if not row.layout.name_of("message_id").endswith(("message.id", "total_tokens")):
             yield row
             continue
         if held and held.values.get("message_id") == row.values.get("message_id"):

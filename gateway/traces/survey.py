@@ -1,7 +1,6 @@
 """The first pass over a file, which keeps no rows and settles what one row cannot."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 
 from gateway.errors import UserError
@@ -18,7 +17,6 @@ from gateway.traces.trace import ReadOptions
 
 _MAX_ROWS_ABOVE = 50_000  # Spans of other kinds may outnumber the calls to a model.
 _MAX_NAMES = 2000
-_HEAD_ROWS = 100
 _SHOWN_FIELDS = ("time", "prompt", "output", "model", "session", "tenant")
 
 
@@ -40,9 +38,8 @@ class Survey:
         self._blocks = BlockSizes()
 
         # The head nearly always shows the decimal mark, which saves going over the file again.
-        with suppress(UserError):  # The scan reports it.
-            for row in islice(source.rows(Findings(findings.path)), _HEAD_ROWS):
-                self.numbers.learn(*map(row.values.get, ("time", "prompt", "output")))
+        for row in source.head():
+            self.numbers.learn(*map(row.values.get, ("time", "prompt", "output")))
         self.clock = Clock(self.times)
         is_decided = self._scan(source.rows(findings), may_wait=True)
         self.numbers.settle()
@@ -68,16 +65,16 @@ class Survey:
         """False if some time had two readings when it was met."""
         is_decided = True
         likeliest: Row | None = None
-        problems: dict[Layout, str | None] = {}
+        layouts: set[Layout] = set()
         self.rows = 0
         for row in rows:
             self.rows += 1
-            if row.layout not in problems:
-                if len(problems) > _MAX_NAMES:
-                    problems.clear()
-                problems[row.layout] = row.layout.problem()
-                self._see_layout(row.layout, is_whole=not problems[row.layout])
-            if problems[row.layout] and not self.columns:
+            if row.layout not in layouts and not row.layout.problem:
+                if len(layouts) > _MAX_NAMES:
+                    layouts.clear()
+                layouts.add(row.layout)
+                self._see_layout(row.layout)
+            if row.layout.problem and not self.columns:
                 if not likeliest or len(row.values) > len(likeliest.values):
                     likeliest = row
                 if self.rows > _MAX_ROWS_ABOVE:
@@ -89,12 +86,10 @@ class Survey:
                     raise self._findings.error(row.line, error) from None
                 is_decided = False
         if likeliest and not self.columns:
-            raise self._findings.error(likeliest.line, likeliest.layout.problem())
+            raise self._findings.error(likeliest.line, likeliest.layout.problem)
         return is_decided
 
-    def _see_layout(self, layout: Layout, *, is_whole: bool) -> None:
-        if not is_whole:
-            return
+    def _see_layout(self, layout: Layout) -> None:
         self._origin = self._origin or layout.origin
         for field in (*layout.positions, *layout.constants):
             self.columns.setdefault(field, layout.name_of(field))

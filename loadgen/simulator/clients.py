@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from loadgen.request import Request
 from loadgen.results import Record
-from loadgen.simulator.flight import Flight, with_prefix_ids
+from loadgen.simulator.flight import Flight
+from loadgen.workload.prefixes import with_prefix_ids
 from loadgen.workload.turns import Turn, link_turns
 
 

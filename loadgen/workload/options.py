@@ -4,7 +4,6 @@ Steps apply in this order: time window, count, pauses, tenants, arrival times, c
 """
 
 import argparse
-import math
 import random
 import sys
 from dataclasses import asdict, dataclass, replace
@@ -14,7 +13,7 @@ from typing import Any
 
 from gateway.errors import UserError
 from gateway.traces import ReadOptions, read_trace
-from gateway.traces.options import add_read_arguments, read_options
+from gateway.traces.options import add_read_arguments, read_options, time_window
 from loadgen.flags import between, valid_text
 from loadgen.request import Request
 from loadgen.workload import arrivals
@@ -108,7 +107,7 @@ def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--time-window",
-        type=_time_window,
+        type=time_window,
         metavar="START:END",
         help="use this part of a trace, in seconds from its first request; either may be left out",
     )
@@ -243,14 +242,3 @@ def _tenant(text: str) -> tuple[str, float]:
     if not name.strip():
         raise argparse.ArgumentTypeError(f"expected NAME or NAME=SHARE; got {text!r}")
     return name, between(float, 1e-9, 1e9)(share or "1")
-
-
-def _time_window(text: str) -> tuple[float, float | None]:
-    try:
-        start, end = text.split(":")
-        start_s, end_s = float(start or 0), float(end or math.inf)
-        if 0 <= start_s < end_s:
-            return start_s, end_s if end_s < math.inf else None
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected START:END in seconds, such as 60:180; got {text!r}")

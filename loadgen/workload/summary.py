@@ -8,6 +8,7 @@ import numpy as np
 
 from gateway.traces.trace import Trace
 from loadgen.request import Request
+from loadgen.workload.prefixes import with_prefix_ids
 
 SUMMARY_VERSION = 1
 PEAK_WINDOW_S = 60
@@ -36,7 +37,7 @@ def summarize(trace: Trace) -> dict[str, Any]:
             "output": _spread(outputs),
             "total": _spread(prompts + outputs),
         },
-        "shared_prefix_tokens": _shared_prefix_tokens(requests),
+        "shared_prefix_tokens": _shared_prefix_tokens(with_prefix_ids(requests)),
         "requests_with_messages": sum(request.messages is not None for request in requests),
         "top_models": dict(models.most_common(5)),
         "notes": trace.notes,

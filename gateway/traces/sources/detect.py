@@ -2,16 +2,20 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import islice
+from typing import Any
 
 from gateway.errors import UserError
 from gateway.files.reading import read_pieces, split_lines
-from gateway.traces.findings import Findings, is_decoration
+from gateway.traces.findings import Findings, is_decoration, quoted
 from gateway.traces.flatten import flatten, reach
+from gateway.traces.formats import Format
 from gateway.traces.layout import Layout, Row
 from gateway.traces.sources import parquet
+from gateway.traces.sources.collections import collection_in
 from gateway.traces.sources.documents import Documents
 from gateway.traces.sources.jsontext import Records, free_records, line_records, record_in
 from gateway.traces.sources.table import Table
@@ -19,7 +23,9 @@ from gateway.traces.trace import ReadOptions
 
 MAX_LINES_ABOVE = 2000
 _HEAD_CHARS = 1_000_000  # Keeps the refusal of a file with no header quick.
-_ARRAY_START = re.compile(r"\s*\[\s*($|\]\s*$|\{)")
+_HEAD_ROWS = 100
+_ARRAY_START = re.compile(r"\s*\[\s*($|\]\s*$|[\[{])")
+_NUMBER = re.compile(r'[\s"]*[-+]?\d[\d\s.,:/+TZ"-]*')
 _OBJECT_START = re.compile(r'\s*\{\s*($|")')
 _JSON_KEY = re.compile(r'\{\s*"[^"]*"\s*:')
 _LEGACY_NOTE = "the file is not UTF-8: read as Windows-1252 (see --encoding)"
@@ -30,16 +36,21 @@ class Source:
         self._file = file
         self._options = options
         self._findings = findings
-        self._layout_of = lru_cache(maxsize=512)(partial(Layout, mapping=options.columns))
-        self._paths = [
-            term.strip()
-            for name in options.columns.values()
-            for term in name.split("+")
-            if "." in term
-        ]
         self.table: Table | None = None
+        self.remap(options.columns)
         self.kind = "parquet" if file.peek(4)[:4] == parquet.SIGNATURE else self._kind_of_text()
         findings.place = {"parquet": "row", "json": "record"}.get(self.kind, "line")
+
+    def remap(self, columns: Mapping[str, str]) -> None:
+        self._layout_of = lru_cache(maxsize=512)(partial(Layout, mapping=columns))
+        terms = (term.strip() for name in columns.values() for term in name.split("+"))
+        self._paths = [term for term in terms if "." in term]
+        if self.table:
+            self.table.layout = self._layout_of(tuple(self.table.layout.names))
+
+    def head(self) -> Iterator[Row]:
+        with suppress(UserError):  # Whoever reads all the rows reports it.
+            yield from islice(self.rows(Findings(self._findings.path)), _HEAD_ROWS)
 
     def rows(self, findings: Findings) -> Iterator[Row]:
         findings.place = self._findings.place
@@ -63,14 +74,20 @@ class Source:
         for line, whole in records:
             try:
                 for origin, record in documents.parts(whole):
-                    flat = flatten(record)
-                    for path in self._paths:
-                        if path not in flat and (value := reach(record, path)) is not None:
-                            flat[path] = value
-                    layout = self._layout_of(tuple(flat), origin=origin)
-                    yield layout.row(line, list(flat.values()), record)
+                    row = self._row(line, record, origin)
+                    if not origin and (inner := collection_in(row)):
+                        yield from (self._row(line, each, None) for each in inner)
+                    else:
+                        yield row
             except ValueError as error:
                 raise findings.error(line, error) from None
+
+    def _row(self, line: int, record: dict[str, Any], origin: Format | None) -> Row:
+        flat = flatten(record)
+        for path in self._paths:
+            if path not in flat and (value := reach(record, path)) is not None:
+                flat[path] = value
+        return self._layout_of(tuple(flat), origin=origin).row(line, list(flat.values()), record)
 
     def _kind_of_text(self) -> str:
         """Looks below any title or log noise for the first header or JSON."""
@@ -100,7 +117,7 @@ class Source:
         likeliest = max(candidates, key=lambda table: table.likeness)
         if likeliest.is_nested:  # Its lengths may be in cells of JSON.
             return self._take(likeliest, tables)
-        raise self._findings.error(likeliest.line, likeliest.layout.problem() or "not a header")
+        raise self._findings.error(likeliest.line, _no_header(likeliest, lines))
 
     def _take(self, header: Table, tables: list[Table]) -> str:
         above = [each.line for each in tables if each.line < header.line and not each.is_comment]
@@ -108,6 +125,16 @@ class Source:
             self._findings.skip("above the data", above[0], len(above))
         self.table = header
         return "csv"
+
+
+def _no_header(likeliest: Table, lines: list[str]) -> str:
+    """Advises --column only where there are columns with names."""
+    names, below = likeliest.layout.names, lines[likeliest.line :]
+    if 2 * sum(bool(_NUMBER.fullmatch(name)) for name in names) >= len(names):
+        return "no header; put one above the rows, such as arrived_at,prompt_tokens,output_tokens"
+    if len(names) == 1 and not any(map(_NUMBER.fullmatch, below)):
+        return f"{quoted(names[0], 80)} is neither a table's header nor JSON"
+    return likeliest.layout.problem or "not a header"
 
 
 def _opens_object(text: str, later: list[str]) -> bool:

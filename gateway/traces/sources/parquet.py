@@ -24,6 +24,8 @@ def parquet_records(file: IO[bytes], findings: Findings) -> Records:
     def readable(column: Any) -> Any:
         if pyarrow.types.is_timestamp(column.type):  # Python's times have no nanoseconds.
             return column.cast(pyarrow.timestamp("us"), safe=False).cast(pyarrow.string())
+        if pyarrow.types.is_duration(column.type):
+            return column.cast(pyarrow.duration("us"), safe=False).cast(pyarrow.int64())
         if pyarrow.types.is_map(column.type):
             return pyarrow.array(
                 [{"key": key, "value": value} for key, value in pairs or ()]
@@ -36,7 +38,9 @@ def parquet_records(file: IO[bytes], findings: Findings) -> Records:
         table = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
         for batch in table.iter_batches(_BATCH_ROWS, use_threads=False):
             columns = [readable(column).to_pylist() for column in batch.columns]
-            names = batch.schema.names
+            names = [
+                each.name + "_us" * pyarrow.types.is_duration(each.type) for each in batch.schema
+            ]
             for values in zip(*columns, strict=True):
                 number += 1
                 yield number, dict(zip(names, values, strict=True))

@@ -40,7 +40,7 @@ class Table:
         self.likeness = _main_fields(self.layout) + self.is_nested, len(names) > 1
         # A title may well have the words input and output in it.
         is_prose = self.delimiter == " " and not self.layout.has("output")
-        self.is_header = not (is_prose or self.layout.problem())
+        self.is_header = not (is_prose or self.layout.problem)
 
     def rows(self, lines: Iterable[str], findings: Findings) -> Iterator[Row]:
         layout = self.layout

@@ -129,3 +129,48 @@ def test_tenants_are_not_assumed_in_silence(read):
     content = "arrived_at,num_prefill_tokens,num_decode_tokens,client\n0,1,1,a"
     assert read(content).notes == ["tenants taken from 'client' (--column tenant= has none)"]
     assert read(content, columns={"tenant": ""}).requests[0].tenant is None
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "request_time,input_len,output_len\n2026-01-05 10:00,1,1\n2026-01-05 10:01,1,1",
+        "time,logged,input_len,output_len\n1,2026-01-05 10:00,1,1\n2,2026-01-05 10:01,1,1",
+        "end_time,epoch,input_len,output_len\n1767600009,1767600000,1,1\n1767600061,1767600060,1,1",
+        json_lines(
+            *(
+                {
+                    "born": "2020-01-01 00:00",
+                    "id": 1767600000 + n,
+                    "a": {"b": f"2026-01-05T10:0{n}"},
+                }
+                | {"input_len": 1, "output_len": 1}
+                for n in (0, 1)
+            )
+        ),
+    ],
+)
+def test_dates_under_an_unknown_name_are_taken_aloud(read, content):
+    trace = read(content)
+    assert trace.requests[1].arrival_s == 60
+    assert "holds dates: read as arrivals (see --column time=)" in trace.notes[0]
+    assert read(content, columns={"time": ""}).requests[1].arrival_s == 0
+
+
+def test_a_choice_between_equal_counts_names_the_other(read):
+    record = {"draft": {"input_len": 1, "output_len": 2}, "final": {"output_len": 3}}
+    assert "look like tokens: 'final.output_len'" in read(json_lines(record)).notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("0.1,100,30\n0.2,200,40\n", "no header"),
+        ("404: Not Found", "neither a table's header nor JSON"),
+        ('[["Hello", 100, 30]]', "not a JSON object"),
+    ],
+)
+def test_a_file_without_named_columns_gets_no_advice_to_name_one(read, content, cause):
+    with pytest.raises(UserError, match=cause) as refusal:
+        read(content)
+    assert "--column" not in str(refusal.value)

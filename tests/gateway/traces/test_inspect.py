@@ -47,3 +47,10 @@ def test_only_leading_blocks_count_as_a_shared_prefix(read):
         for ids in ([1, 2, 3], [1, 9, 3], [7, 2, 3], [1, 2, 3])
     ]
     assert summarize(read(json_lines(*records)))["shared_prefix_tokens"] == 512 + 1100
+
+
+def test_real_prompts_show_the_prefix_that_they_share(read):
+    system = {"role": "system", "content": "rule " * 800}
+    chats = ([system, {"role": "user", "content": letter * 4000}] for letter in "ab")
+    trace = read(json_lines(*({"messages": each, "output_tokens": 1} for each in chats)))
+    assert summarize(trace)["shared_prefix_tokens"] == pytest.approx(1000, abs=16)

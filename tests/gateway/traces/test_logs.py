@@ -105,6 +105,34 @@ def both_sides(time_s, prompt, output):
     }
 
 
+def bedrock(time_s, prompt, output):
+    counts = {"inputTokenCount": 2, "cacheReadInputTokenCount": prompt - 2}
+    return {"timestamp": date(time_s), "input": counts, "output": {"outputTokenCount": output}}
+
+
+def langfuse(time_s, prompt, output):
+    usage = {"input": prompt, "output": output}
+    return {"startTime": date(time_s), "input": ASK, "output": "The Tagus.", "usage": usage}
+
+
+def codex(time_s, prompt, output):
+    so_far = {"input_tokens": 9000, "output_tokens": 9000, "total_tokens": 18_000 + prompt}
+    last = {"input_tokens": prompt, "cached_input_tokens": 4, "output_tokens": output}
+    info = {"total_token_usage": so_far, "last_token_usage": last}
+    return {"timestamp": date(time_s), "payload": {"info": info}}
+
+
+def aiperf_export(time_s, prompt, output):
+    metrics = {
+        "input_sequence_length": {"value": prompt, "unit": "tokens"},
+        "output_token_count": {"value": 1, "unit": "tokens"},
+        "output_sequence_length": {"value": output, "unit": "tokens"},
+        "request_latency": {"value": 2000, "unit": "ms"},
+    }
+    start_ns = START_S * 10**9 + int(time_s * 10**9)
+    return {"metadata": {"request_start_ns": start_ns}, "metrics": metrics}
+
+
 def each(shape):
     return [shape(*request) for request in EXPECTED]
 
@@ -137,6 +165,10 @@ CONTAINERS = {
     "indented array": lambda records: json.dumps(records, indent=2),
     "indented objects": lambda records: "\n".join(json.dumps(each, indent=2) for each in records),
     "page of an API": lambda records: json.dumps({"data": records, "page": 1}, indent=2),
+    "list under any key": lambda records: json.dumps({"hits": {"total": 3, "calls": records}}),
+    "objects by id": lambda records: json.dumps(dict(zip("abc", records, strict=True))),
+    "array of arrays": lambda records: json.dumps([records[:1], records[1:]]),
+    "Docker's log": lambda records: json_lines(*({"log": json_lines(e)} for e in records)),
     "table": table,
     "parquet": parquet,
 }
@@ -144,7 +176,7 @@ CONTAINERS = {
 
 @pytest.mark.parametrize("save", CONTAINERS.values(), ids=CONTAINERS)
 @pytest.mark.parametrize(
-    "shape", [chat_completion, response, anthropic, litellm, sdk_span, both_sides]
+    "shape", [chat_completion, response, anthropic, litellm, sdk_span, both_sides, langfuse]
 )
 def test_any_log_reads_from_any_container(read, shape, save):
     trace = read(save(each(shape)))
@@ -294,3 +326,38 @@ def test_what_a_log_puts_beside_a_request_is_not_part_of_its_prompt(read):
 def test_broken_json_is_refused_with_its_cause(read, content, cause):
     with pytest.raises(UserError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize("shape", [bedrock, codex, aiperf_export])
+def test_counts_are_told_from_their_parts_and_running_totals(read, shape):
+    assert triples(read(json_lines(*each(shape))).requests) == EXPECTED
+
+
+def test_a_status_that_repeats_the_last_usage_is_no_request(read):
+    assert triples(read(json_lines(*sorted(each(codex) * 2, key=str))).requests) == EXPECTED
+
+
+def test_a_measure_keeps_the_unit_beside_it(read):
+    assert read(json_lines(*each(aiperf_export))).requests[0].observed.end_s == 2
+
+
+def test_tables_as_pandas_writes_them_in_json(read):
+    names = ["arrival_s", "input_len", "output_len"]
+    lists = dict(zip(names, zip(*EXPECTED, strict=True), strict=True))
+    numbered = {name: dict(enumerate(cells)) for name, cells in lists.items()}
+    for document in (lists, numbered, {"columns": names, "data": EXPECTED}):
+        assert triples(read(json.dumps(document)).requests) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"instruction": "a" * 398, "input": "b" * 400},
+        {"instruction": "a" * 800, "input": ""},
+        {"system_prompt": "a" * 398, "prompt": "b" * 400},
+        {"context": "a" * 398, "question": "b" * 400},
+        {"question": "a" * 400, "prompt": "b" * 400 + "a" * 400},
+    ],
+)
+def test_each_part_of_a_prompt_counts_once(read, parts):
+    assert triples(read(json_lines(parts | {"output": "Yes."})).requests) == [(0, 200, 1)]
