@@ -122,11 +122,11 @@ class Memory:
         if not (reading.sequences and reading.most_tokens and report.usage):
             return
 
-        doubt = 0
+        doubt, noise = 0, self._noise() * report.usage
         # A size that was learned gives way sooner, or it could stay just short of the truth.
-        if report.usage < least - _TOLERANCE * max(0, 1 - least * self._refuted):
+        if report.usage + noise < least - _TOLERANCE * max(0, 1 - least * self._refuted):
             doubt = 1
-        elif report.usage - excess > most + _TOLERANCE and report.waiting > strangers:
+        elif report.usage - noise - excess > most + _TOLERANCE and report.waiting > strangers:
             doubt = -1
         if doubt or not strangers:
             self._readings.append(reading._replace(usage=report.usage - excess))
@@ -151,6 +151,14 @@ class Memory:
         partial = held[-1] if running and not running[-1].begun else 0
         tokens, sequences = shared_tokens + sum(held), sum(each.sequences for each in running)
         return _Reading(sequences, tokens - partial, tokens, usage)
+
+    def _noise(self) -> float:
+        """How much the guess's relative error jumps between reports, as it does with late ones."""
+        if len(self._readings) < 3:
+            return 0.0
+        sequences, _, most, usage = np.array(self._readings).T
+        errors = np.log((most + self.sequence_tokens * sequences) / usage)
+        return float(np.median(abs(np.diff(errors))))
 
     def _refit(self) -> None:
         """Usage against length, for one sequence, is a line. The last reading sets its height."""

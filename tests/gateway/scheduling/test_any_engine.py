@@ -137,7 +137,7 @@ def test_any_engine_is_kept_full_and_few_wait_inside_it(seed):
 def test_a_right_size_stays_put(prompts, late_steps):
     model = Model(0, 0, 0, prompts, 40, error=1)
     *_, budgets = overload(model, gated=True, late_steps=late_steps)
-    assert min(budgets) >= 0.9 * model.stated_tokens and max(budgets) == model.stated_tokens
+    assert (min(budgets), max(budgets)) == pytest.approx([model.stated_tokens] * 2, rel=0.07)
 
 
 @pytest.mark.parametrize("limit", [{"slots": 20}, {"hidden": 500}])
