@@ -19,6 +19,7 @@ from gateway.config.settings import Timeouts
 from gateway.dialects.fields import positive
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.memory import Report
 
 log = logging.getLogger("sortedf")
 
@@ -27,6 +28,7 @@ _IDENTIFY_EVERY_PROBES = 15  # Adapters come and go, and a restart may change th
 _MAX_COUNTS_AT_ONCE = 64  # A burst must not flood the engine's front end instead of its cache.
 _OWN_SHORTAGES = (errno.EMFILE, errno.ENFILE)  # They say nothing about the engine.
 _CONTRADICTION = 1.5  # A budget that is off by this factor is no mere margin.
+_FULL = 0.9  # Of the cache. From here on, a queue may be for memory.
 _DEFAULTS = Capacity(1 << 40)
 
 
@@ -232,10 +234,12 @@ class Engine:
 
     async def _read_metrics(self) -> None:
         reply = await self._get_optional("/metrics")
-        page, now_s = reply.body if reply.status == 200 else b"", asyncio.get_running_loop().time()
-        report = self.kind.report(page)
-        self.metrics_up = report is not None
-        self.ledger.observe(report, now_s)
+        page = reply.body if reply.status == 200 else b""
+        report = self.kind.report(page) or await self.kind.report_without_metrics(
+            self._get_optional
+        )
+        self.metrics_up, now_s = report is not None, asyncio.get_running_loop().time()
+        self.ledger.observe(report and self._with_adapters(report), now_s)
         self._check_budget()
         if report:
             work = total(page, self.kind.output_metric), report.usage
@@ -249,6 +253,14 @@ class Engine:
         if await self.kind.asleep(page, self._get_optional, suspect) != self.health.asleep:
             self.health.asleep = not self.health.asleep
             self.publish()
+
+    def _with_adapters(self, report: Report) -> Report:
+        """While several adapters are in use, an unexplained queue is no sign of a full engine."""
+        if self.kind.explains_queue or (report.usage or 0) >= _FULL:
+            return report
+        if len({job.model for job in self.ledger.jobs}) < 2:
+            return report
+        return report._replace(waiting=0, deferred=report.deferred + report.waiting)
 
     def _check_budget(self) -> None:
         budget, learned = self.target.kv_budget, self.ledger.memory.learned_tokens

@@ -8,7 +8,7 @@ from gateway.backends.exposition import series, total, values
 from gateway.backends.fetch import Reply
 from gateway.dialects.chat import CHAT
 from gateway.dialects.completions import COMPLETIONS
-from gateway.dialects.fields import positive
+from gateway.dialects.fields import mapping, positive
 from gateway.dialects.generate import GENERATE, GENERATE_STREAM
 from gateway.dialects.messages import MESSAGES
 from gateway.dialects.responses import RESPONSES
@@ -40,6 +40,7 @@ class Generic:
     takes_unlisted_names = True
     adapter_separator = ""  # Where a request names an adapter as "base:adapter".
     loads_adapters_on_demand = False
+    explains_queue = False  # Its metrics tell a wait for an adapter from a wait for room.
     continues_messages = False  # Whether it goes on from a last assistant message, with new text.
     up_front_tokens = 0
     kept_back_share = most_kept_back_tokens = 0.0
@@ -72,6 +73,9 @@ class Generic:
         share = sum(usage) / len(usage) if usage and max(usage) <= 1 else None
         return Report(int(sum(running)), int(sum(waiting)), share)
 
+    async def report_without_metrics(self, get: Get) -> Report | None:
+        return None
+
     def read(self, page: bytes, *names: str) -> list[float]:
         """A gauge's value for each data-parallel rank."""
         return values(page, *names)
@@ -98,7 +102,7 @@ class Vllm(Generic):
     running_metric, waiting_metric = "vllm:num_requests_running", "vllm:num_requests_waiting"
     output_metric = "vllm:generation_tokens_total"
     takes_unlisted_names = False
-    loads_adapters_on_demand = continues_messages = True
+    loads_adapters_on_demand = explains_queue = continues_messages = True
     usage_metrics = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
 
     async def facts(self, get: Get) -> Facts:
@@ -190,6 +194,19 @@ class Sglang(Generic):
             offload_hits=int(sum(far)) if far else None,
         )
 
+    async def report_without_metrics(self, get: Get) -> Report | None:
+        """Its metrics are off by default."""
+        loads = (await get("/v1/loads?include=core")).fields().get("loads")
+        ranks = list(map(mapping, loads)) if isinstance(loads, list) else []
+        running, waiting, usage = (
+            [rank.get(name) for rank in ranks]
+            for name in ("num_running_reqs", "num_waiting_reqs", "token_usage")
+        )
+        shares = [each for each in usage if isinstance(each, int | float) and 0 <= each <= 1]
+        if not ranks or len(shares) < len(ranks):
+            return None
+        return Report(_sum(running), _sum(waiting), sum(shares) / len(shares))
+
     def read(self, page: bytes, *names: str) -> list[float]:
         """Tensor and pipeline ranks may each report the same requests."""
         by_rank: dict[str | None, float] = {}
@@ -247,6 +264,10 @@ class LlamaCpp(Generic):
 
     def count_chat(self, chat: dict[str, Any]) -> Call:
         return "/v1/chat/completions/input_tokens", chat
+
+
+def _sum(counts: list[Any]) -> int:
+    return sum(positive(each) or 0 for each in counts)
 
 
 KINDS = {kind.name: kind for kind in (Generic(), Vllm(), Sglang(), Tgi(), LlamaCpp())}

@@ -103,3 +103,41 @@ async def test_a_budget_that_the_gauge_contradicts_is_logged_and_still_kept(
     assert view.ledger.budget_tokens == 1000 and view.worked_at_s > view.queued_at_s
     engine.release()
     await asyncio.gather(answer)
+
+
+@pytest.mark.parametrize(
+    ("second", "readable"),
+    [({"token_usage": 0.02}, True), ({"token_usage": "full"}, False), (None, False)],
+)
+async def test_sglang_without_metrics_is_read_from_its_loads(rig, second, readable):
+    engine = await rig.engine(lambda call: call.tokens(), kind="sglang")
+    del engine.pages["/metrics"]
+
+    def loads(call):
+        usage = 0.02 + len(engine.page_calls) * 1e-9
+        return 200, {"loads": [{"num_running_reqs": 1, "token_usage": usage}, second]}
+
+    engine.pages["/v1/loads"] = loads
+    gateway = await rig.gateway(engine, timeouts=QUICK_PROBES)
+    gateway.post(sized(2000, stream=True))
+    await engine.next_call()
+    await engine.probed(10)
+    view = gateway.view_of(engine)
+    assert view.metrics_up == readable
+    assert view.learned_tokens == pytest.approx(100_000 if readable else 10_000, rel=0.05)
+
+
+@pytest.mark.parametrize(("waiting_model", "slots"), [("m", 1), ("adapter", None)])
+async def test_an_unexplained_queue_is_no_limit_while_adapters_are_in_use(
+    rig, waiting_model, slots
+):
+    engine = await rig.engine(kind="sglang", models=["m", "adapter"])
+    gateway = await rig.gateway(engine, timeouts=QUICK_PROBES)
+    for model in ("m", waiting_model):
+        gateway.post(sized(100, tag=len(engine.calls), model=model, stream=True))
+        await engine.next_call()
+    engine.calls[0].tokens()
+    page = "sglang:num_running_reqs 1\nsglang:num_queue_reqs 1\nsglang:token_usage 0.0100{}\n"
+    engine.pages["/metrics"] = lambda call: (200, page.format(len(engine.page_calls)).encode())
+    await engine.probed(10)
+    assert gateway.view_of(engine).ledger.memory.slots == slots
