@@ -158,7 +158,7 @@ def _engine_panels() -> list[timeseries.Panel]:
         _graph(
             "KV use against budget",
             "short",
-            "Tokens on all chosen engines. The correction is how much less room there really is.",
+            "Tokens on all chosen engines. The correction is traffic around the gateway.",
             {
                 "used": f"sum({used})",
                 "budget": f"sum({budget})",

@@ -6,6 +6,7 @@ from aiohttp import HttpVersion11, web
 from prometheus_client import generate_latest
 
 from gateway.dialects import DIALECTS
+from gateway.server.admission.stored import STORED_ROUTE
 from gateway.server.outcomes import Outcome, Refusal, json_response
 from gateway.server.pages.cors import Cors
 from gateway.server.pages.gauges import gauges
@@ -18,6 +19,7 @@ PASSED_ROUTES = (
     *("/tokenize", "/detokenize", "/chat_tokenize", "/v1/messages/count_tokens"),
     *("/v1/chat/completions/input_tokens", "/v1/responses/input_tokens"),
 )
+_STORED_METHODS = ("GET", "DELETE", "OPTIONS")
 
 
 class Routes:
@@ -47,6 +49,7 @@ class Routes:
         if (
             (known and method == "POST")
             or ((known or page) and method == "OPTIONS")  # The engine's CORS settings answer it.
+            or (not known and method in _STORED_METHODS and STORED_ROUTE.fullmatch(path))
             or (path in service.config.settings.extra_routes and method != "HEAD")
         ):
             return await service.serve(request, cors, queued=False)

@@ -103,7 +103,7 @@ class Service:
         admission = (
             QueuedAdmission(incoming, self._queueing)
             if queued
-            else DirectAdmission(incoming, fleet)
+            else DirectAdmission(incoming, fleet, self._queueing.stored)
         )
         forwarder = Forwarder(
             incoming, admission, fleet, self.metrics, self.spawn, self.resume_memory, self.tracer

@@ -3,18 +3,22 @@
 from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
 from gateway.dialects.fields import parse_body, read_model
+from gateway.dialects.responses import RESPONSES
 from gateway.dialects.summary import Summary
 from gateway.server.admission.base import Admission
+from gateway.server.admission.stored import STORED_ROUTE, StoredResponses
 from gateway.server.intake.access import NO_TENANT
 from gateway.server.intake.forms import model_in_form
 from gateway.server.intake.incoming import Incoming
-from gateway.server.outcomes import no_engine, unknown_model
+from gateway.server.outcomes import Outcome, Refusal, no_engine, unknown_model
 
 
 class DirectAdmission(Admission):
-    def __init__(self, incoming: Incoming, fleet: Fleet) -> None:
+    def __init__(self, incoming: Incoming, fleet: Fleet, stored: StoredResponses) -> None:
         self._incoming = incoming
         self._fleet = fleet
+        self._stored = stored
+        self._pinned: Engine | None = None
         self._engine: Engine | None = None
         self._failed: Engine | None = None
 
@@ -24,7 +28,11 @@ class DirectAdmission(Admission):
             incoming.identify()
             await incoming.read_body()
         body, requested = incoming.body, None
-        if body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
+        if request.method in ("GET", "DELETE") and (found := STORED_ROUTE.fullmatch(request.path)):
+            incoming.record.route = f"{RESPONSES}/{{id}}{found[2] or ''}"
+            self._pinned = await self._holder_of(found[1])
+            requested = self._pinned.models[0]
+        elif body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
             requested = read_model(parse_body(body))
         elif named := model_in_form(request.headers.get("Content-Type", ""), body):
             requested = fleet.model_for(named)  # Servers for audio often take any name.
@@ -43,6 +51,8 @@ class DirectAdmission(Admission):
 
     async def next_engine(self) -> Engine:
         engines = [each for each in self._fleet.by_model.get(self.model, ()) if each.serving]
+        if self._pinned:
+            engines = [self._pinned] if self._pinned.serving else []
         if not engines:
             raise no_engine()
         self._engine = min(
@@ -60,3 +70,12 @@ class DirectAdmission(Admission):
         if self._engine:
             self._engine.passing_through -= 1
             self._engine = None
+
+    async def _holder_of(self, response_id: str) -> Engine:
+        engines = self._fleet.engines
+        stored = await self._stored.find(
+            response_id, [*engines.values()], self._incoming.credentials
+        )
+        if not stored or stored.engine_url not in engines:
+            raise Refusal(Outcome.NOT_FOUND, "No engine has stored a response with this id.")
+        return engines[stored.engine_url]

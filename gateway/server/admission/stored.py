@@ -1,4 +1,4 @@
-"""Which engine has each stored response, for requests that continue one by its id."""
+"""Which engine has each stored response, for requests that name one by its id."""
 
 import asyncio
 import re
@@ -15,6 +15,7 @@ from gateway.dialects.summary import Summary
 
 _MAX_RESPONSES = 100_000
 _ID = re.compile(r"[\w-]{1,128}", re.ASCII)
+STORED_ROUTE = re.compile(rf"{RESPONSES}/({_ID.pattern})(/input_items)?", re.ASCII)
 
 
 class Stored(NamedTuple):

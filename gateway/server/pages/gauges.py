@@ -11,7 +11,7 @@ _ENGINE_GAUGES = {
     "num_requests_running": ("running", "Requests that this replica has on the engine."),
     "kv_budget_tokens": ("kv_budget_tokens", "The engine's budget, which replicas share."),
     "kv_used_tokens": ("kv_used_tokens", "KV tokens that this replica's requests hold."),
-    "kv_correction_tokens": ("kv_correction_tokens", "How much less room there is than that."),
+    "kv_correction_tokens": ("kv_correction_tokens", "What traffic around the gateway holds."),
     "kv_learned_tokens": ("kv_learned_tokens", "What the cache is found to hold."),
     "kv_sequence_tokens": ("kv_sequence_tokens", "What a sequence takes beyond its tokens."),
     "kv_budget_contradicted": ("kv_budget_contradicted", "Whether a budget that was set is off."),

@@ -1,11 +1,13 @@
 """A stream that waits is sent signs of life which its client ignores, and errors still raise."""
 
 import asyncio
+import shutil
 
 import anthropic
 import openai
 import pytest
 
+from loadgen import processes
 from tests.support.dialects import WORD
 from tests.support.engine import Call
 from tests.support.gateway import chat, sized
@@ -14,6 +16,12 @@ from tests.support.waiting import until
 EVERY_S = 0.02
 PING = b": keep-alive\n\n"
 ASK = {"model": "m", "messages": [{"role": "user", "content": "Hi"}], "max_tokens": 50}
+NGINX = """daemon off; pid {folder}/pid; error_log {folder}/log; events {{}}
+http {{ access_log off; client_body_temp_path {folder}; proxy_temp_path {folder};
+  fastcgi_temp_path {folder}; uwsgi_temp_path {folder}; scgi_temp_path {folder};
+  server {{ listen 127.0.0.1:{port}; proxy_http_version 1.1; proxy_read_timeout {timeout_s}s;
+    location /with/ {{ proxy_pass {kept}/; }} location /without/ {{ proxy_pass {plain}/; }} }} }}
+"""
 
 
 async def chat_text(url):
@@ -122,6 +130,23 @@ async def test_a_wait_for_the_first_engine_is_kept_alive(rig):
     assert await response.content.readexactly(2 * len(PING)) == 2 * PING
     await engine.start()
     assert (await response.read()).replace(PING, b"") == engine.calls[0].sent
+
+
+@pytest.mark.skipif(not shutil.which("nginx"), reason="nginx is not installed")
+async def test_behind_nginx_a_queued_stream_outlasts_the_read_timeout(rig, tmp_path):
+    engine, kept, _ = await full_engine(rig)
+    _, plain = await rig.pair()  # Its engine never answers.
+    port, config = processes.free_port(), tmp_path / "nginx.conf"
+    config.write_text(
+        NGINX.format(folder=tmp_path, port=port, timeout_s=1, kept=kept.url, plain=plain.url)
+    )
+    with processes.server(["nginx", "-c", config], None, port=port) as nginx:
+        texts = [asyncio.create_task(read(f"{nginx.url}/with")) for read in CLIENTS]
+        await until(lambda: kept.waiting == len(CLIENTS))
+        with pytest.raises(openai.APIError, match="504"):  # It began later, and has timed out.
+            await chat_text(f"{nginx.url}/without")
+        engine.release()
+        assert await asyncio.gather(*texts) == [WORD * 3] * len(CLIENTS)
 
 
 async def test_a_request_that_is_no_stream_keeps_its_status(rig):

@@ -71,6 +71,20 @@ async def test_a_follow_up_whose_engine_is_down_is_told_so(rig):
     assert (answer.status, answer.code) == (503, "no_engine")
 
 
+async def test_a_response_is_fetched_and_deleted_on_the_engine_that_has_it(rig):
+    engines = [await storing_engine(rig, name) for name in "abc"]
+    await (await rig.gateway(engines[1])).post(ask(), RESPONSES)
+    gateway, path = await rig.gateway(engines), f"{RESPONSES}/b_1"
+    engines[1].pages[f"{path}/input_items"] = lambda call: (200, {"data": []})
+    assert (await gateway.get(path)).json["id"] == "b_1"
+    assert (await gateway.get(f"{path}/input_items?limit=1")).json == {"data": []}
+    assert (await gateway.post(None, path, method="DELETE")).status == 200
+    assert [each.method for each in engines[1].page_calls if each.id] == ["GET", "GET", "DELETE"]
+    assert (await gateway.get(f"{RESPONSES}/unknown")).code == "not_found"
+    assert (await gateway.post({}, path)).status == 404
+    assert not engines[0].calls and "b_1" not in str([each.route for each in gateway.records])
+
+
 async def test_the_oldest_response_is_forgotten(monkeypatch):
     monkeypatch.setattr(stored, "_MAX_RESPONSES", 2)
     table = stored.StoredResponses()
