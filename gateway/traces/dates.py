@@ -1,9 +1,11 @@
 """Find the arrivals of a file that has them under no known name."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 
 from gateway.traces.fields import may_be_a_duration, plain
+from gateway.traces.findings import is_blank
 from gateway.traces.layout import Row
 
 _DATE_AND_TIME = re.compile(r"(\d{4}[-/]\d\d[-/]\d\d|\d\d?[./]\d\d?[./]\d{4}),?[T ]\d\d?:\d\d")
@@ -13,24 +15,25 @@ _MAX_CHARS = 50
 
 
 def column_of_dates(head: Iterable[Row]) -> str | None:
-    """The first that holds a date in each row, and not always the same. An end is a last resort."""
-    dates: dict[str, set[str]] | None = None
+    """The first that holds only dates, and not always the same. An end is a last resort."""
+    dates: dict[str, set[str]] = defaultdict(set)
+    others: set[str] = set()
     ends: set[str] = set()
     for row in head:
-        layout = row.layout
+        layout, known = row.layout, row.layout.name_of("time")
         if layout.problem:
             continue
-        if layout.has("time") and not may_be_a_duration(layout.name_of("time")):
+        if known and (not may_be_a_duration(known) or ":" in str(row.values.get("time"))):
             return None
-        cells = zip(layout.names, map(str, row.cells), strict=False)
-        found = {name: {cell} for name, cell in cells if _is_date(name, cell)}
-        if layout.name_of("time") in found or ":" in str(row.values.get("time")):
-            return None
-        if dates is not None:
-            found = {name: found[name] | dates[name] for name in found if name in dates}
-        dates = found
+        for name, cell in zip(layout.names, row.cells, strict=False):
+            if _is_date(name, str(cell)):
+                if name == known:
+                    return None
+                dates[name].add(str(cell))
+            elif not is_blank(cell):
+                others.add(name)
         ends |= {layout.name_of("first_token_at"), layout.name_of("end_at")}
-    varied = (name for name, values in (dates or {}).items() if len(values) > 1)
+    varied = (name for name, values in dates.items() if len(values) > 1 and name not in others)
     return min(varied, key=ends.__contains__, default=None)
 
 

@@ -134,7 +134,7 @@ def test_tenants_are_not_assumed_in_silence(read):
 @pytest.mark.parametrize(
     "content",
     [
-        "request_time,input_len,output_len\n2026-01-05 10:00,1,1\n2026-01-05 10:01,1,1",
+        "request_time,input_len,output_len\n2026-01-05 10:00,1,1\n,1,1\n2026-01-05 10:01,1,1",
         "time,logged,input_len,output_len\n1,2026-01-05 10:00,1,1\n2,2026-01-05 10:01,1,1",
         "end_time,epoch,input_len,output_len\n1767600009,1767600000,1,1\n1767600061,1767600060,1,1",
         json_lines(
