@@ -48,7 +48,10 @@ class Dialect:
         return prompt
 
     def read_input(self, prompt: Prompt, body: dict[str, Any]) -> None:
-        """Fill in the prompt's text, its sequences and its limit, or raise `BadRequest`."""
+        """Fill in the prompt's text, its sequences and its limit, or raise `BadRequest`.
+
+        Plain text goes in both `texts`, which are counted, and `pieces`, which identify a prefix.
+        """
         raise NotImplementedError
 
     def read_answer(self, summary: Summary, payload: bytes) -> bool:

@@ -1,11 +1,13 @@
 """Each kind of engine, against a mock that follows its documented behaviour."""
 
 import asyncio
+from typing import get_args
 
 import pytest
 
 from gateway.backends.fetch import Reply
 from gateway.backends.kinds import KINDS
+from gateway.config.settings import KindName
 from gateway.errors import UserError
 from gateway.scheduling.memory import Report
 from tests.support import dialects
@@ -173,3 +175,7 @@ async def test_an_engine_that_restarts_as_something_else_is_identified_again(rig
     await until(lambda: gateway.service.ready)
     view = gateway.view_of(engine)
     assert (view.models, view.ledger.capacity.hard) == (("new",), True)
+
+
+def test_the_settings_can_name_every_kind_and_no_other():
+    assert set(get_args(KindName)) == {"auto", *KINDS}
