@@ -15,7 +15,8 @@ import pytest
 import yaml
 
 from loadgen import processes
-from tests.deploy.files import DEPLOY, ROOT, output, program, read
+from tests.deploy.files import DEPLOY, output, program, read
+from tests.docs.pages import first_column
 
 REQUESTS = 400
 KV_TOKENS = 16_000
@@ -166,6 +167,5 @@ def test_promtool_passes_the_metrics_page(scraped):
 
 def test_the_docs_list_exactly_the_metrics_that_are_served(scraped):
     served = re.findall(r"^# TYPE sortedf_(\w+)", get(f"{scraped.gateway_url}/metrics"), re.M)
-    reference = (ROOT / "docs/monitoring.md").read_text().partition("\n## Metrics")[2]
-    listed = re.findall(r"^\| `(\w+)` \| (?:counter|gauge|histogram) ", reference, re.M)
-    assert set(listed) == {name for name in served if not name.startswith("process_")}
+    listed = first_column("monitoring", "Metrics")
+    assert listed == {name for name in served if not name.startswith("process_")}

@@ -49,12 +49,6 @@ def test_the_full_example_has_every_key_at_its_default():
     assert key_names(yaml.safe_load(file.read_text())) == key_names(defaults.model_dump())
 
 
-def test_the_manual_names_every_key():
-    page = (ROOT / "docs/configuration.md").read_text()
-    names = {name.rpartition(".")[2] for name in key_names(Settings(backends=[URL]).model_dump())}
-    assert not [name for name in names if not re.search(rf"[`.]{name}[`.]", page)]
-
-
 def test_flags_beat_variables_which_beat_the_file(written):
     file = written(BASE + "port: 1\nkv_budget: 1\nhost: file\nlimits: {max_attempts: 1}")
     variables = {"SORTEDF_PORT": "2", "SORTEDF_KV_BUDGET": "2", "SORTEDF_LIMITS_MAX_WAIT_S": "2"}
