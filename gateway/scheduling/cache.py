@@ -100,9 +100,8 @@ class PrefixCache:
         return changed
 
     def expect(self, job: Job, until_s: float) -> None:
-        """Change the lease on what a waiting job has cached."""
-        blocks = job.prefix.blocks_in(self._spans)
-        if blocks and not (span := self._spans[job.prefix.keys[blocks - 1]]).holders:
+        """Change the lease on a waiting turn's own context."""
+        if span := self._context_of(job):
             self._lease(span, until_s, job.tenant)
 
     def trim(self, room_tokens: float) -> None:
@@ -121,9 +120,13 @@ class PrefixCache:
                 self.idle_tokens += span.tokens
 
     def evicts_a_session(self, tokens: float, room_tokens: float, now_s: float) -> bool:
-        """Whether taking `tokens` more would push out a context whose session is expected back."""
+        """Whether taking `tokens` more would push out a context whose session is expected back.
+
+        A session whose turn is running will want its room again too.
+        """
         missing = tokens - (room_tokens - self.idle_tokens)
-        if missing <= 0 or not self.resident(now_s):
+        turns = (job for job in self._leaves if job.state.history_tokens)
+        if missing <= 0 or not (self.resident(now_s) or any(turns)):
             return False
         for span in self._idle:
             if span in self._leased:
@@ -151,18 +154,16 @@ class PrefixCache:
 
     def forget(self, job: Job) -> None:
         """Its context is in use by a job that another replica counts."""
-        if blocks := job.prefix.blocks_in(self._spans):
-            span = self._spans[job.prefix.keys[blocks - 1]]
-            if self._continues(job, span, blocks):
-                self._drop(span)
+        if (span := self._context_of(job)) and not span.children:
+            self._drop(span)
 
     def _insert(self, job: Job) -> _Span:
         """Return the span at which the job's prompt ends."""
         keys, ends = job.prefix
         blocks = job.prefix.blocks_in(self._spans)
         parent = self._spans[keys[blocks - 1]] if blocks else None
-        if parent and self._continues(job, parent, blocks):
-            span = parent
+        if parent and parent is self._context_of(job) and not parent.children:
+            span = parent  # A session's next turn extends its span, so that paths stay short.
             self._wake(span)
             self._cut(span, blocks - span.first_block)
         else:
@@ -179,12 +180,15 @@ class PrefixCache:
         self._spans.update(dict.fromkeys(keys[blocks:], span))
         return span
 
-    def _continues(self, job: Job, span: _Span, blocks: int) -> bool:
-        """A session's next turn extends its span, so that paths stay short."""
+    def _context_of(self, job: Job) -> _Span | None:
+        """The idle span that a session's turn goes on from."""
+        if not (job.state.history_tokens and (blocks := job.prefix.blocks_in(self._spans))):
+            return None
+        span = self._spans[job.prefix.keys[blocks - 1]]
         unmatched = span.first_block + len(span.keys) - blocks
-        return (
-            job.state.history_tokens > 0 and unmatched < 2 and not (span.holders or span.children)
-        )
+        # Where all of its history is there, one block more is a last block that has grown since.
+        grown = unmatched == 1 and job.prefix.ends[blocks - 1] >= job.state.history_tokens
+        return span if (grown or not unmatched) and not span.holders else None
 
     def _split(self, span: _Span, blocks: int) -> _Span:
         """Return a new parent that has the span's first `blocks`."""
