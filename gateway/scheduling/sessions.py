@@ -2,7 +2,8 @@
 
 A turn continues the one whose last block it contains, or the block before that, since a last block
 may have grown. That one can also be the end of a system prompt, which shows when a prompt that is
-no longer, or a second one, starts with it too. Only hashes and sizes are kept.
+no longer, or a second one, starts with it too. A client's name for its session settles such doubts,
+but never overrules the prompt. Only hashes and sizes are kept.
 """
 
 from collections import OrderedDict, deque
@@ -15,15 +16,17 @@ from gateway.scheduling.job import Job
 _MAX_KEYS = 65_536
 _MEMORY = 256  # How many turns the estimates rest on.
 _SMALL_SHARE = 1 / 8  # Of a usual session's context.
+_LATER = -1
 
 
 @dataclass(slots=True)
 class _Turn:
     engine: str
     ended_s: float
-    prompt_tokens: int
+    size: tuple[int, int]
+    last_key: int | None
     kind: int
-    continued: bool = False
+    continued_blocks: int = 0  # A prompt that has more of it has the better claim.
 
 
 class Sessions:
@@ -31,34 +34,31 @@ class Sessions:
         self.usual_tokens = 0.0  # The context that a token of a session typically belongs to.
         self._turns: OrderedDict[int, _Turn | None] = OrderedDict()  # None: a shared start.
         self._pauses_s: deque[float] = deque(maxlen=_MEMORY)
-        self._ended: dict[int, float] = {}  # By kind, with older ones counting less.
-        self._returned: dict[int, float] = {}
+        # By kind, with older ones counting less. A later turn is itself proof of one return.
+        self._ended, self._returned = {_LATER: 1.0}, {_LATER: 1.0}
 
     def recognise(self, job: Job, now_s: float) -> tuple[int, str | None]:
         """The tokens that the job repeats from its session's last turn, and that turn's engine."""
-        keys, history_tokens = job.prefix.keys, 0
-        turn = None if job.session is None else self._turns.get(job.session)
-        if known := self._turns.keys() & keys:
-            block = next(i for i in reversed(range(len(keys))) if keys[i] in known)
-            last = self._turns[keys[block]]
-            if last and not last.continued and job.prompt_tokens > last.prompt_tokens:
-                turn, history_tokens = last, job.prefix.ends[block]
-            else:
-                self._turns[keys[block]] = None
-        if turn and history_tokens:
-            turn.continued = True
+        named = None if job.session is None else self._turns.get(job.session)
+        turn, blocks = self._turn_before(job, named)
+        if not turn:
+            return 0, named.engine if named else None
+        history_tokens = min(job.prefix.ends[blocks - 1], job.prompt_tokens)
+        if not turn.continued_blocks:
             self._returned[turn.kind] += 1
             self._pauses_s.append(max(0.0, now_s - turn.ended_s))
             weight = min(1, history_tokens / (self.usual_tokens or 1) / len(self._pauses_s))
             self.usual_tokens += weight * (history_tokens - self.usual_tokens)
-        return min(history_tokens, job.prompt_tokens), turn.engine if turn else None
+        turn.continued_blocks = blocks
+        return history_tokens, turn.engine
 
     def ended(self, job: Job, engine: str, now_s: float) -> None:
         kind, kept = _kind(job), 1 - 1 / _MEMORY
         self._ended[kind] = self._ended.get(kind, 0) * kept + 1
         self._returned[kind] = self._returned.get(kind, 0) * kept
-        turn = _Turn(engine, now_s, job.prompt_tokens, kind)
-        for key in (*job.prefix.keys[-2:], job.session):
+        keys = job.prefix.keys
+        turn = _Turn(engine, now_s, _size(job), keys[-1] if keys else None, kind)
+        for key in (*keys[-2:], job.session):
             if key is not None:
                 self._turns[key] = self._turns.pop(key, turn) and turn
         while len(self._turns) > _MAX_KEYS:
@@ -82,7 +82,27 @@ class Sessions:
         best = gains_s.argmax()
         return float(leases_s[best]) if gains_s[best] > 0 else 0.0
 
+    def _turn_before(self, job: Job, named: _Turn | None) -> tuple[_Turn | None, int]:
+        """The turn that a job continues, and how many blocks they share."""
+        keys = job.prefix.keys
+        for blocks in range(len(keys), 0, -1):
+            if (key := keys[blocks - 1]) not in self._turns:
+                continue
+            if named and named.last_key == key:
+                return named, blocks
+            turn = self._turns[key]
+            if turn and turn.continued_blocks < blocks and turn.size < _size(job):
+                return turn, blocks
+            self._turns[key] = None
+            break
+        return None, 0
+
+
+def _size(job: Job) -> tuple[int, int]:
+    """Blocks come first, since tokens may have been estimated, and by another replica."""
+    return len(job.prefix.keys), job.prompt_tokens
+
 
 def _kind(job: Job) -> int:
     """Later turns are one kind. First ones differ by size: a question is no agent's start."""
-    return 0 if job.state.history_tokens else job.prompt_tokens.bit_length()
+    return _LATER if job.state.history_tokens else job.prompt_tokens.bit_length()
