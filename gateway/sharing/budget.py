@@ -56,11 +56,12 @@ class SharedBudget:
         """Publish a round of admissions. Return the ledgers on which they must be taken back."""
         ledgers = {ledger.name: ledger for ledger in self._ledgers()}
         refused: set[str] = set()
+        turns = self.turns.take_writes()  # Those of an outage would pass for news after it.
         if self.up:
             grown = {self._scheduler.ledger_of(job) for job in admitted}
             writes = [self._holdings(each, each in grown) for each in ledgers.values()]
             try:
-                refused = await self._exchange(filter(None, [*writes, self._claims()]), ledgers)
+                refused = await self._exchange([*writes, self._claims(), *turns], ledgers)
             except StoreDown as error:
                 self._fall_back(error, ledgers.values())
         cautious = not self.up or self._loop.time() < self._cautious_until_s
@@ -105,10 +106,8 @@ class SharedBudget:
         }
         return Write(_CLAIMS, claims) if self._is_due(_CLAIMS, claims) else None
 
-    async def _exchange(self, writes: Iterable[Write], ledgers: dict[str, Ledger]) -> set[str]:
-        refused, changes = await self._store.exchange(
-            [*writes, *self.turns.take_writes()], self._lease_s
-        )
+    async def _exchange(self, writes: list[Write | None], ledgers: dict[str, Ledger]) -> set[str]:
+        refused, changes = await self._store.exchange([*filter(None, writes)], self._lease_s)
         changes = self.turns.read(changes, self._loop.time())
         now_s, changed = self._loop.time(), {change.subject for change in changes}
         for replica, subject, age_s, payload in changes:
