@@ -79,11 +79,9 @@ class Sizer:
         guess = round(len(history.rest) * history.tokens_per_byte)
         hard = any(each.kind.hard for each in self._fleet.by_model[model])
         if guess > history.tokens * _ESTIMATED_SHARE or (hard and guess):
-            texts = [history.rest.decode(errors="ignore")]  # A cut may split a character.
-            rest = Prompt(prompt.route, prompt.model, False, texts=texts, pieces=texts)
-            rest.text_bytes = len(history.rest)
+            rest = _in_the_form_of(prompt, history.rest)
             if tokens := await self._count(rest, history.tokens + guess, model, credentials):
-                tokens += TOKENS_PER_MESSAGE * history.rest_pieces * bool(prompt.messages)
+                tokens += TOKENS_PER_MESSAGE * max(0, history.rest_pieces - 1) * len(rest.messages)
                 return Count(history.tokens + tokens, counted=True)
         return Count(history.tokens + guess, remembered_tokens=history.tokens)
 
@@ -107,3 +105,14 @@ class Sizer:
         if not usable:
             return None
         return await count_on_engine(random.choice(usable), prompt, credentials)
+
+
+def _in_the_form_of(prompt: Prompt, data: bytes) -> Prompt:
+    """An engine that can count a chat may have no way to count bare text."""
+    text = data.decode(errors="ignore")  # A cut may split a character.
+    part = Prompt(prompt.route, prompt.model, False, pieces=[text], text_bytes=len(data))
+    if prompt.messages:
+        part.messages = [{"role": "user", "content": text}]
+    else:
+        part.texts = [text]
+    return part

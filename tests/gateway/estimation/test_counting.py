@@ -158,7 +158,7 @@ def history(*sizes):
 
 
 def words_counted(engine):
-    return [each.body.count(b"word") for each in engine.page_calls if each.path == "/tokenize"]
+    return [each.body.count(b"word") for each in engine.page_calls if each.method == "POST"]
 
 
 async def test_a_long_history_is_counted_once_and_then_only_what_is_new_in_it(rig):
@@ -167,13 +167,14 @@ async def test_a_long_history_is_counted_once_and_then_only_what_is_new_in_it(ri
     tokens = [await reserved(engine, gateway, each, CHAT) for each in turns]
     assert tokens == pytest.approx([10_000, 10_100, 15_100], abs=10)
     assert words_counted(engine) == [10_000, 5000]
+    assert all("messages" in each.json for each in engine.page_calls if each.body)
 
 
 async def test_what_is_new_is_always_counted_where_an_overflow_fails_every_request(rig):
     engine, gateway = await rig.pair(Call.finish, kind="llamacpp", kv_budget=100_000)
     for turn in (history(10_000), history(10_000, 100)):
         await gateway.post(turn)
-    assert words_counted(engine) == [100]
+    assert words_counted(engine) == [10_000, 100]
 
 
 def test_few_counts_are_remembered():
