@@ -21,6 +21,9 @@ from gateway.traces.sources.detect import Source
 from gateway.traces.survey import Survey
 from gateway.traces.trace import ReadOptions, Trace
 
+_ROWS_BETWEEN_CHECKS = 1000
+_SPARE_BYTES = 40_000_000
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -81,6 +84,8 @@ def read_trace(
                 requests.append(converter.request(row, time_ns))
             except ValueError as error:
                 raise findings.error(row.line, error) from None
+            if not len(requests) % _ROWS_BETWEEN_CHECKS:
+                _check_room(path, len(requests))
     if not requests and window_s:
         duration_s = (survey.clock.last_ns - survey.clock.first_ns) / 10**9
         raise UserError(f"--time-window holds no request: {path} runs from 0 to {duration_s:g} s")
@@ -98,6 +103,17 @@ def read_trace(
     has_common_clock = survey.has_common_clock or not turns
     notes = [*_gaps(requests, survey, has_common_clock), *findings.notes()]
     return Trace(survey.format.name, requests, notes, findings.skipped_rows, has_common_clock)
+
+
+def _check_room(path: Path, rows: int) -> None:
+    """Under a limit on memory, stop early: with none left, Python can hang while it raises."""
+    try:
+        bytes(_SPARE_BYTES)
+    except MemoryError:
+        raise UserError(
+            f"{path}: out of memory after {rows:,} requests; "
+            "take a part with --requests N or --time-window START:END"
+        ) from None
 
 
 def _gaps(requests: list[Request], survey: Survey, has_common_clock: bool) -> Iterator[str]:

@@ -105,8 +105,17 @@ def _gains(document: Document) -> Iterator[str]:
     best = max(realistic, key=lambda each: each.benefit)
     worst = max(realistic, key=lambda each: each.harm)
     span = f"up to {max(each.load for each in realistic):.2f} times capacity"
-    yield f"Best realistic load: at {best}"
-    yield f"Worst: at {worst}"
+    if len(realistic) == 1:
+        if best not in own:
+            yield f"At {best}"
+    elif worst is not best:
+        yield f"Best realistic load: at {best}"
+        yield f"Worst: at {worst}"
+    else:
+        least = min((each for each in realistic if each is not best), key=lambda e: e.benefit)
+        price = ", though with the worst p99 or failures" * (best.harm > 1)
+        yield f"Best realistic load{price}: at {best}"
+        yield f"Worst for the mean: at {least}"
     if best.benefit < _NOTICEABLE:
         loses = ", and something to lose" * (worst.harm > _NOTICEABLE)
         yield f"There is nothing to gain {span}{loses}."

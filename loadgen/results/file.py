@@ -39,7 +39,7 @@ def read_result(path: Path) -> Result:
         document = orjson.loads("\n".join(read_lines(path, max_line_chars=_MAX_LINE_CHARS)))
     except orjson.JSONDecodeError as error:
         raise UserError(f"{path}, line {error.lineno}: not a result file ({error.msg})") from None
-    if isinstance(document, dict) and document.get("format") == SWEEP_FORMAT:
+    if isinstance(document, dict) and document.keys() >= {"runs", "capacity_per_s"}:
         raise SweepSummary(f"{path} is a sweep's summary; --results keeps its result files")
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise UserError(f"{path}: not a result file; `run` and `simulate` write one with --json")

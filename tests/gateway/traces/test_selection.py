@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from gateway.errors import UserError
 from gateway.traces import read_trace
 from tests.gateway.traces.samples import EXPECTED, VIDUR, VIDUR_HEADER, triples
 
@@ -49,3 +50,11 @@ def test_a_pipe_can_be_read_twice():
     os.close(writing)
     assert triples(read_trace(Path(f"/dev/fd/{reading}")).requests) == EXPECTED
     os.close(reading)
+
+
+def test_a_file_too_large_for_memory_gets_advice(read, monkeypatch):
+    monkeypatch.setattr("gateway.traces.reader._SPARE_BYTES", 1 << 62)
+    content = VIDUR_HEADER + "0,1,1\n" * 1500
+    with pytest.raises(UserError, match=r"out of memory after 1,000 requests; .* --requests N"):
+        read(content)
+    assert len(read(content, limit=50).requests) == 50

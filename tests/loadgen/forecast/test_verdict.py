@@ -41,6 +41,13 @@ def test_the_worst_row_stands_beside_the_best_and_an_absurd_load_claims_no_gain(
     assert "4.00x" not in text
 
 
+def test_no_row_is_given_twice():
+    text = said({0.5: (1, 1), 1.7: (0.3, 1.2)})
+    assert "though with the worst p99 or failures: at 1.70 times" in text
+    assert "Worst for the mean: at 0.50 times" in text
+    assert text.count("1.70 times") == said({1.7: (0.3, 1.2)}, own=1.7).count("1.70 times") == 1
+
+
 def test_it_says_when_there_is_nothing_to_gain():
     assert "nothing to gain up to 1.30 times capacity." in said({0.5: (1, 1), 1.3: (0.95, 1)})
     assert "something to lose" in said({0.5: (1, 1.5)})
