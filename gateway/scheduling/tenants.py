@@ -2,6 +2,14 @@
 
 Start-time fair queueing: the waiting tenant that has had the least service for its weight goes
 next. One that was idle starts level with the last that was served, so it saves up no credit.
+
+A job is charged its forecast cost at its start, and the difference at its end. Take a tenant's
+slack to be its dearest job, plus twice the most by which the forecasts of its running jobs were
+off together, over its weight. While two tenants both wait, the costs that they start, each over
+its weight, differ by at most the sum of their slacks. One that is passed over, because its jobs
+wait for a session's place or for one engine of several, gets the difference back afterwards.
+
+Other replicas' jobs are charged as they end, so that all replicas keep about the same accounts.
 """
 
 from collections import ChainMap
@@ -11,6 +19,7 @@ from gateway.scheduling.backlog import Backlog, SortKey
 from gateway.scheduling.job import Job
 
 _MAX_IDLE_TENANTS = 1024
+_OWED = 0  # Goes before every `Reason`.
 
 
 class FairQueue:
@@ -20,6 +29,7 @@ class FairQueue:
         self._backlogs: dict[str, Backlog] = {}
         self._service_s: dict[str, float] = {}
         self._level_s = 0.0
+        self._leader: str | None = None  # The tenant whose service set the level.
 
     @property
     def jobs(self) -> Mapping[int, Job]:
@@ -54,11 +64,19 @@ class FairQueue:
             self.waiting.pop(tenant, None)
 
     def serve(self, job: Job) -> None:
-        self._level_s = max(self._level_s, self._service_s[job.tenant])
+        if self._service_s[job.tenant] >= self._level_s:
+            self._level_s, self._leader = self._service_s[job.tenant], job.tenant
         self.charge(job, job.state.cost_s)
 
     def charge(self, job: Job, cost_s: float) -> None:
         self._service_s[job.tenant] += cost_s / job.tenant_weight
+
+    def claim(self, key: SortKey, tenant: str) -> SortKey:
+        """Between replicas, a tenant that is behind another goes first, whatever its job costs."""
+        lead_s = self._service_s[tenant] - self._level_s
+        if lead_s > 0 or self._leader in (None, tenant):
+            return key
+        return SortKey(key.priority, _OWED, lead_s)
 
     def head(self, skipped: Container[Job], credit_s: float) -> tuple[SortKey, Job] | None:
         for tenant in sorted(self.waiting, key=self._service_s.__getitem__):
