@@ -1,14 +1,14 @@
 """Tells the other replicas which prompts went to which engine, and hears the same from them.
 
 Each start and end of a job is an entry of its own, which is read once and expires with its lease.
-It holds hashes and sizes only. Replicas that know no such entries pass over them.
+It holds hashes, sizes and names, and no text. Replicas that know no such entries pass over them.
 """
 
 from array import array
 from base64 import b64decode, b64encode
 from collections import deque
 from itertools import count
-from typing import Any
+from typing import NamedTuple
 
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
@@ -18,6 +18,37 @@ from gateway.sharing.store import Change, Write
 _SUBJECT = "turn:"
 _VERSION = 1
 _MAX_UNSENT = 1024
+_MAX_STARTED = 1024
+
+
+class _Entry(NamedTuple):
+    """Stored as a list, after the version."""
+
+    number: int  # The same for a job's start and its end.
+    model: str
+    engine: str
+    priority: int
+    tenant: str
+    tenant_weight: float
+    session: int | None
+    sequences: int
+    prompt_tokens: int
+    output_tokens: int | None  # None at its start.
+    blocks: str  # Their keys and then their ends, as 64-bit numbers in base 64.
+
+    def job(self) -> Job:
+        numbers = array("q", b64decode(self.blocks))
+        return Job(
+            self.model,
+            self.prompt_tokens,
+            Forecast.exact(1),
+            sequences=self.sequences,
+            priority=self.priority,
+            prefix=Prefix(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]),
+            session=self.session,
+            tenant=self.tenant,
+            tenant_weight=self.tenant_weight,
+        )
 
 
 class SharedTurns:
@@ -29,13 +60,12 @@ class SharedTurns:
 
     def publish(self, job: Job, engine: str, output_tokens: int | None = None) -> None:
         """Of its start, or with `output_tokens` of its end."""
-        if job.prefix.keys:
+        if job.prefix.keys or job.tenant:
+            names = job.model, engine, job.priority, job.tenant, job.tenant_weight, job.session
+            sizes = job.sequences, job.prompt_tokens, output_tokens
             blocks = b64encode(array("q", [*job.prefix.keys, *job.prefix.ends])).decode()
-            sizes = job.prompt_tokens, output_tokens
-            names = job.state.number, job.model, engine, job.tenant, job.session
-            self._unsent.append(
-                Write(f"{_SUBJECT}{next(self._numbers)}", [_VERSION, *names, *sizes, blocks])
-            )
+            entry = _Entry(job.state.number, *names, *sizes, blocks)
+            self._unsent.append(Write(f"{_SUBJECT}{next(self._numbers)}", [_VERSION, *entry]))
 
     def take_writes(self) -> list[Write]:
         writes = list(self._unsent)
@@ -49,20 +79,15 @@ class SharedTurns:
         turns.sort(key=lambda each: (-each.age_s, len(each.subject), each.subject))
         for each in turns:
             if each.payload[0] == _VERSION:
-                self._apply(each.replica, each.payload[1:], now_s, each.age_s)
+                self._apply(each.replica, _Entry(*each.payload[1:]), now_s, each.age_s)
         return [each for each in changes if not each.subject.startswith(_SUBJECT)]
 
-    def _apply(self, replica: str, fields: list[Any], now_s: float, age_s: float) -> None:
-        number, model, engine, tenant, session, prompt_tokens, output_tokens, blocks = fields
-        if not (job := self._started.pop((replica, number), None)):
-            numbers = array("q", b64decode(blocks))
-            prefix = Prefix(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
-            job = Job(model, prompt_tokens, Forecast.exact(1), prefix=prefix)
-            job.session, job.tenant = session, tenant
-            self._scheduler.other_started(job, engine, now_s, age_s)
-        if output_tokens is not None:
-            self._scheduler.other_ended(job, engine, output_tokens, now_s, age_s)
+    def _apply(self, replica: str, entry: _Entry, now_s: float, age_s: float) -> None:
+        if not (job := self._started.pop((replica, entry.number), None)):
+            self._scheduler.other_started(job := entry.job(), entry.engine, now_s, age_s)
+        if entry.output_tokens is not None:
+            self._scheduler.other_ended(job, entry.engine, entry.output_tokens, now_s, age_s)
             return
-        self._started[replica, number] = job
-        if len(self._started) > _MAX_UNSENT:
+        self._started[replica, entry.number] = job
+        if len(self._started) > _MAX_STARTED:  # A job whose client hung up has no end.
             del self._started[next(iter(self._started))]

@@ -1,12 +1,18 @@
 import asyncio
 import signal
+import subprocess
+from pathlib import Path
+
+import pytest
 
 from loadgen import processes
+from tests.gateway.scheduling.conversations import body_of, words
 from tests.support.engine import Call
-from tests.support.gateway import Client, sized
+from tests.support.gateway import CHAT, Client, sized
 from tests.support.waiting import PATIENCE_S, until
 
 LEASE = {"lease_s": 2}
+FIRST_RELEASE = "aea0d6c"
 
 
 def shared(gateway):
@@ -21,8 +27,8 @@ async def replicas(rig, redis, engine, count=2):
     return made
 
 
-async def replica_process(rig, redis, engine):
-    env = {"SORTEDF_REPLICAS_LEASE_S": str(LEASE["lease_s"])}
+async def replica_process(rig, redis, engine, **env):
+    env["SORTEDF_REPLICAS_LEASE_S"] = str(LEASE["lease_s"])
     starting = processes.gateway(engine.url, "--redis", redis.url, env=env)
     server = await asyncio.to_thread(rig.enter_context, starting)
     client = Client(server.url)
@@ -161,3 +167,91 @@ async def test_sigterm_ends_a_replica_that_has_been_busy_and_frees_its_place(red
     assert await asyncio.to_thread(server.process.wait, PATIENCE_S) == 0
     await all_succeed(engine, documents([other], 1))
     assert shared(other).replicas == 1
+
+
+@pytest.fixture
+def first_release(tmp_path):
+    command = f"git archive {FIRST_RELEASE} gateway > {tmp_path}/old.tar && cd {tmp_path}"
+    root = Path(__file__).parents[3]
+    if subprocess.run(f"{command} && tar xf old.tar", shell=True, cwd=root, check=False).returncode:
+        pytest.skip(f"this is no clone that has {FIRST_RELEASE}")
+    return str(tmp_path)
+
+
+async def test_a_rolling_upgrade_keeps_sharing_the_budget(first_release, redis, rig):
+    open_at_arrival = []
+    engine = await rig.engine(lambda call: (open_at_arrival.append(len(engine.open)), start(call)))
+    new = await rig.gateway(engine, redis=redis.url, replicas=LEASE)
+    server, old = await replica_process(rig, redis, engine, PYTHONPATH=first_release)
+    assert "observing" not in (await old.get("/status")).json
+    await until(lambda: shared(new).replicas == 2 and shared(new)._entries)
+    tasks = documents([old, new], 40)
+    for finished in range(30):
+        await until(lambda: len(engine.calls) >= 10 + finished)  # noqa: B023
+        engine.open[0].finish()
+    await until(lambda: len(engine.calls) == 40)
+    assert max(open_at_arrival) == 10
+    await all_succeed(engine, tasks)
+    assert turn_entries(redis)
+    assert (await old.get("/status")).json["redis"] == {"up": True, "replicas": 2}
+    assert "Traceback" not in server.log()
+
+
+def turn_entries(redis):
+    entries = redis.client.hgetall("sortedf:v1:{default}:entries")
+    return [value for field, value in entries.items() if b" turn:" in field]
+
+
+def conversation(name, turns):
+    texts = (words(f"{name} {number}", 300) for number in range(2 * turns - 1))
+    return body_of(CHAT, words("system", 300), *texts) | {"user": name}
+
+
+async def test_a_turn_finds_its_engine_through_any_replica_and_redis_gets_no_text(redis, rig):
+    engines = [await rig.engine(Call.finish, kv_tokens=100_000) for _ in range(3)]
+    gateways = await replicas(rig, redis, engines, count=3)
+    for turns in range(1, 5):
+        for number, name in enumerate("abc"):
+            answer = await gateways[(turns + number) % 3].post(
+                conversation(name, turns), headers={"x-sortedf-session": f"secret {name}"}
+            )
+            assert answer.status == 200
+            await until(lambda: len({sent_tokens(each) for each in gateways}) == 1)
+    homes = {(call.json["user"], each.url) for each in engines for call in each.calls}
+    assert len(homes) == 3
+    assert all(each.service.dispatcher.scheduler.sessions.usual_tokens for each in gateways)
+    stored = b"".join(turn_entries(redis))
+    assert stored and b"secret" not in stored and words("system", 3).encode() not in stored
+
+
+def sent_tokens(gateway):
+    """By all replicas, as far as it has heard."""
+    return sum(each.ledger.prompt_tokens for each in gateway.service.fleet.engines.values())
+
+
+async def test_a_turn_waits_for_the_news_of_the_one_before(redis, rig):
+    engine, rarely = await rig.engine(Call.finish), {"lease_s": 6000}
+    first, second = [await rig.gateway(engine, redis=redis.url, replicas=rarely) for _ in range(2)]
+    for turns in (1, 2):
+        await second.post(conversation("a", turns))
+    await until(lambda: len(turn_entries(redis)) == 3)  # A first turn has only its end.
+    await first.post(conversation("b", 1))
+    await until(lambda: len(turn_entries(redis)) == 4)
+    engine.script = None
+    task = second.post(conversation("b", 2))
+    await until(lambda: second.running)
+    (job,) = second.view_of(engine).ledger.jobs
+    assert job.state.history_tokens > 500
+    await all_succeed(engine, [task])
+
+
+async def test_turns_from_an_outage_are_not_told_after_it(redis, rig):
+    engine = await rig.engine(Call.finish)
+    first, second = await replicas(rig, redis, engine)
+    redis.close()
+    await until(lambda: not shared(first).up)
+    await first.post(sized(500))
+    redis.start()
+    await until(lambda: shared(first).up and shared(second).up)
+    await first.post(sized(300, tag="b"))
+    assert await until(lambda: sent_tokens(second)) == 300
