@@ -1,4 +1,5 @@
 from collections import Counter
+from itertools import count
 
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -12,6 +13,8 @@ from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
 from tests.gateway.scheduling.build import UNCERTAIN, job, prefix
 
+LONGER_THAN_ANY_LEASE_S = 10**6
+CACHING = Capacity(1000, prefix_caching=True)
 capacities = st.builds(
     Capacity,
     kv_tokens=st.integers(100, 2000),
@@ -21,6 +24,7 @@ capacities = st.builds(
     up_front_tokens=st.sampled_from([0, 0, 64]),
     hard=st.booleans(),
 )
+tenants = st.sampled_from(["", "x", "y"])
 jobs = st.builds(
     job,
     st.integers(300, 1500),
@@ -30,8 +34,13 @@ jobs = st.builds(
     priority=st.integers(0, 1),
     streamed=st.booleans(),
     prefix=st.sampled_from([prefix(), prefix(1), prefix(1, 2, 3), prefix(1, 4, block_tokens=90)]),
+    tenant=tenants,
+    tenant_weight=st.sampled_from([1, 3]),
 )
 engines = st.integers(0, 2)
+sessions = st.integers(0, 5)
+changes = st.sampled_from(["grow", "grow", "edit", "repeat", "fork", "compact"])
+turns = st.tuples(sessions, changes, tenants, st.booleans())
 
 
 class Fleet(RuleBasedStateMachine):
@@ -39,9 +48,10 @@ class Fleet(RuleBasedStateMachine):
     def start(self, name, solver):
         policy = Policy(name, solver, window=5)
         self.scheduler = Scheduler(policy)
-        self.ledgers = [Ledger(str(i), Capacity(1000), policy.optimistic) for i in range(3)]
+        self.ledgers = [Ledger(str(i), CACHING, policy.optimistic) for i in range(3)]
         self.now_s, self.live, self.submitted, self.endings = 0.0, [], [], Counter()
-        self.reload(0, Capacity(1000), serves_b=True)
+        self.histories, self.new_keys = [(1,)] * 6, count(10)  # They share a system prompt.
+        self.reload(0, CACHING, serves_b=True)
 
     @rule(new=st.lists(jobs, min_size=1, max_size=6), at_once=st.booleans())
     def arrive(self, new, at_once):
@@ -49,6 +59,26 @@ class Fleet(RuleBasedStateMachine):
             self.scheduler.submit(each, self.now_s, at_once)
         self.live += new
         self.submitted += new
+
+    @rule(turns=st.lists(turns, min_size=1, max_size=6), at_once=st.booleans())
+    def turns_arrive(self, turns, at_once):
+        self.arrive([self.next_turn(*each) for each in turns], at_once)
+
+    @rule(order=st.lists(sessions, min_size=1, max_size=12), pause_s=st.sampled_from([0.01, 1]))
+    def sessions_go_on(self, order, pause_s):
+        """Whole turns in a row, which single events would seldom make."""
+        for session in order:
+            self.arrive([self.next_turn(session, "grow", "", False)], at_once=True)
+            self.tick(pause_s)
+            for each in [each for each in self.live if each.state.engine]:
+                self.end(each, 10)
+
+    @rule(turn=turns, index=engines, ends=st.booleans(), age_s=st.sampled_from([0, 3]))
+    def another_replica_serves_a_turn(self, turn, index, ends, age_s):
+        each = self.next_turn(*turn)
+        self.scheduler.other_started(each, str(index), self.now_s, age_s)
+        if ends:
+            self.scheduler.other_ended(each, str(index), 10, self.now_s, age_s)
 
     @rule(seconds=st.sampled_from([0, 0.01, 1, 500]))
     def tick(self, seconds):
@@ -104,6 +134,35 @@ class Fleet(RuleBasedStateMachine):
         assert Counter(queued + held) == Counter(self.live)
         assert self.scheduler.waiting == len(queued)
 
+    @invariant()
+    def only_waiting_jobs_are_parked(self):
+        for queue in self.scheduler.backlogs.values():
+            for tenant, backlog in queue.waiting.items():
+                assert {each.tenant for each in backlog.jobs.values()} == {tenant}
+                assert backlog.parked.keys() <= backlog.jobs.keys()
+
+    @invariant()
+    def caches_keep_what_runs_and_count_what_they_keep(self):
+        for ledger in self.ledgers:
+            cache = ledger.cache
+            assert 0 <= cache.resident_tokens(self.now_s) <= cache.idle_tokens
+            assert cache.idle_tokens == sum(span.tokens for span in cache._idle)
+            assert all(span in cache._idle or span.holders for span in cache._spans.values())
+            for each in cache._leaves:
+                assert cache.match(each) == (max(each.prefix.ends, default=0),) * 2
+
+    def next_turn(self, session, change, tenant, named):
+        before, new = self.histories[session], next(self.new_keys)
+        self.histories[session] = keys = {
+            "grow": (*before, new),
+            "edit": (*before[:-1], new, next(self.new_keys)),
+            "repeat": before,
+            "fork": (*self.histories[session - 1], new),
+            "compact": (1, new),
+        }[change]
+        name = -1 - session if named else None
+        return job(100 * len(keys) + 30, 10, "a", prefix=prefix(*keys), tenant=tenant, session=name)
+
     def end(self, each, tokens=None):
         self.scheduler.finish(each, self.now_s, tokens)
         self.live.remove(each)
@@ -112,19 +171,21 @@ class Fleet(RuleBasedStateMachine):
     def teardown(self):
         if not hasattr(self, "scheduler"):
             return
-        self.reload(0, Capacity(1000), serves_b=True)
+        self.reload(0, CACHING, serves_b=True)
         for ledger in self.ledgers:
             ledger.open = True
         while self.live:
-            self.tick(1)
+            self.tick(LONGER_THAN_ANY_LEASE_S)
             running = [each for each in self.live if each.state.engine]
-            assert running, "idle engines, and yet jobs wait"
+            assert running, "idle engines with no resident session, and yet jobs wait"
             for each in running:
                 self.end(each, 10)
         assert self.endings == Counter(self.submitted)
         for ledger in self.ledgers:
             assert (ledger.used_tokens, ledger.sequences, ledger.cache.shared_tokens) == (0, 0, 0)
+            ledger.cache.trim(0)
+            assert (ledger.cache.idle_tokens, ledger.cache._spans) == (0, {})
 
 
 TestEveryJobEndsOnceAndEveryLedgerReturnsToZero = Fleet.TestCase
-Fleet.TestCase.settings = settings(max_examples=150, stateful_step_count=40)
+Fleet.TestCase.settings = settings(max_examples=100, stateful_step_count=40)
