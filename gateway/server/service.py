@@ -28,6 +28,7 @@ from gateway.server.intake.access import Access
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import QueueSizes, QueueSlot
 from gateway.server.outcomes import shutting_down
+from gateway.server.stages import next_stage
 from gateway.server.telemetry.metrics import Metrics
 from gateway.server.telemetry.requestlog import RequestLog
 from gateway.server.telemetry.tracing import open_tracer
@@ -112,9 +113,11 @@ class Service:
         if self.draining:
             exchange.stop(shutting_down())
         try:
-            return await exchange.run()
+            response = await exchange.run()
         finally:
             self.record(exchange)
+        await next_stage()
+        return response
 
     async def reload(self, config: Config) -> None:
         old, new = self.config.settings, config.settings

@@ -30,6 +30,7 @@ from gateway.server.outcomes import (
     shutting_down,
     unknown_model,
 )
+from gateway.server.stages import next_stage
 from gateway.server.telemetry.record import NO_ENGINE
 
 _THREAD_BYTES = 256 << 10  # A larger body is read in a thread, which lets streams go on between.
@@ -131,12 +132,14 @@ class QueuedAdmission(Admission):
         incoming.hold((self.model, self._priority), len(incoming.body))
         record.session = hints.session(headers, record.tenant or "", prompt.session)
         pinned = await self._follow_up(prompt, engines) if prompt.previous_response_id else None
+        await next_stage()
         self._estimate = await self._sizer.estimate(incoming, prompt, self.model, hint_tokens)
         job = self._estimate.job
         record.prompt_tokens, record.prefix = job.prompt_tokens, job.prefix
         if not settings.observe:
             fit_to_context(self._estimate, prompt, engines)
         job.pinned_engine = pinned
+        await next_stage()
         self._submit(job)
 
     def _read(self) -> Prompt:

@@ -34,7 +34,7 @@ class Sizer:
     async def estimate(
         self, incoming: Incoming, prompt: Prompt, model: str, hint_tokens: int | None
     ) -> Estimate:
-        engines = self._fleet.by_model[model]
+        engines = self._fleet.by_model.get(model, [])
         defaults = {each.kind.default_output_tokens.get(prompt.route) for each in engines}
         blocks = blocks_of(prompt)
         return self._estimators[model].estimate(
@@ -77,7 +77,7 @@ class Sizer:
             tokens = await self._count(prompt, guess, model, credentials)
             return Count(guess) if tokens is None else Count(tokens, counted=True, whole=True)
         guess = round(len(history.rest) * history.tokens_per_byte)
-        hard = any(each.kind.hard for each in self._fleet.by_model[model])
+        hard = any(each.kind.hard for each in self._fleet.by_model.get(model, []))
         if guess > history.tokens * _ESTIMATED_SHARE or (hard and guess):
             rest = _in_the_form_of(prompt, history.rest)
             if tokens := await self._count(rest, history.tokens + guess, model, credentials):
@@ -91,7 +91,7 @@ class Sizer:
         """None where the `guess` at the whole request's prompt will do, or has to."""
         if prompt.text_bytes > _MAX_COUNTED_BYTES:
             return None
-        engines = self._fleet.by_model[model]
+        engines = self._fleet.by_model.get(model, [])
         if tokenizer := next(filter(None, (each.target.tokenizer for each in engines)), None):
             loop = asyncio.get_running_loop()
             return await loop.run_in_executor(self._threads, tokenizer.count, prompt)

@@ -16,6 +16,7 @@ from gateway.server.forwarding.relay import Relay
 from gateway.server.forwarding.retries import Retry, judge_attempt, outcome_of, settle
 from gateway.server.intake.incoming import Incoming
 from gateway.server.outcomes import Outcome, Refusal, no_engine
+from gateway.server.stages import next_stage
 from gateway.server.telemetry.metrics import Metrics
 
 if TYPE_CHECKING:
@@ -126,7 +127,9 @@ class Attempts:
         admission.on_eviction(relay.interrupt)
         self._record.engine = engine.url
         self._record.attempts += 1
-        await relay.start(self._head(engine, len(body)), body, fresh)
+        head = self._head(engine, len(body))
+        await next_stage()
+        await relay.start(head, body, fresh)
         while comments := await relay.until_ready(self._stuck if spare else lambda: False):
             await outlet.begin_events()
             outlet.write(comments)

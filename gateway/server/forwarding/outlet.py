@@ -59,7 +59,9 @@ class Outlet:
         """Straight to the socket, as this runs for every token."""
         client = self._client
         if client is not None and not client.is_closing():
-            self._last, self._written_s = data, self._now()
+            self._last = data
+            if self._keeper:
+                self._written_s = self._now()
             client.write(b"%x\r\n%b\r\n" % (len(data), data) if self._chunked else data)
             if client.get_write_buffer_size() > _MAX_UNSENT_BYTES and self.on_full:
                 self.on_full()
