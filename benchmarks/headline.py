@@ -47,7 +47,7 @@ def rows(cases: Sequence[Case], seed: int, plot: Path) -> Iterator[Sequence[obje
     sweeps: dict[Case, Sweep] = {}
     for case in cases:
         sweep = sweeps.setdefault(case._replace(load=None), _sweep(case, seed))
-        rate_per_s = case.load * sweep.capacity_per_s if case.load else BURST_PER_S
+        rate_per_s = case.load * sweep.capacity.per_s if case.load else BURST_PER_S
         baseline = sweep.baseline(rate_per_s)
         results = [sweep.result(arm, rate_per_s) for arm in (baseline, "sorted-f")]
         if case == PLOTTED:

@@ -22,6 +22,7 @@ ASSUMED_PROMPT_TOKENS = 32
 
 _MAX_LABEL_CHARS = 256
 _MAX_DURATION_S = 10**9
+_MAX_KV_TOKENS = 1 << 40
 _FROM_TEXT = f"from the text, at {BYTES_PER_TOKEN} bytes a token"
 _PROMPTS = frozenset({"prompt", "messages", "text"})
 _OBSERVED = frozenset(
@@ -208,18 +209,21 @@ class Converter:
         return float(number * NS_PER_UNIT[unit] / 10**9)
 
     def _observed(self, row: Row, time_ns: int | None) -> Observed | None:
-        cached_tokens = None
-        if "cached" in row.values:
-            with suppress(ValueError):
-                cached_tokens = self._tokens(row.values["cached"], "")
         observed = Observed(
             self._elapsed_s(row, "queue", "", time_ns),
             self._elapsed_s(row, "first_token", "first_token_at", time_ns),
             self._elapsed_s(row, "latency", "end_at", time_ns),
             _label(row.values.get("engine")),
-            cached_tokens,
+            self._count(row.values.get("cached")),
+            self._count(row.values.get("kv_budget")),
         )
         return None if observed == Observed() else observed
+
+    def _count(self, value: object) -> int | None:
+        try:
+            return None if value is None else self._numbers.tokens(value, "", most=_MAX_KV_TOKENS)
+        except ValueError:
+            return None
 
     def _elapsed_s(self, row: Row, duration: str, moment: str, time_ns: int | None) -> float | None:
         """A replay can do without these, so one that is wrong or has no unit is left out."""

@@ -55,6 +55,7 @@ _OTHERS = {
     "route": "route",
     "model": "model",
     "engine": "engine api_base",
+    "kv_budget": "kv_budget",
     "session": "session session_id conversation_id thread_id chat_id",
     "parent": "parent_chat_id",
     "turn": "turn round_idx round_index",

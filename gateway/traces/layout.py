@@ -116,8 +116,8 @@ class Layout:
         )
 
     def unused_token_names(self) -> list[str]:
-        if plain(self.name_of("prompt")).endswith("total"):  # The rest are its parts.
-            return []
+        if self.is_gateway_log or plain(self.name_of("prompt")).endswith("total"):
+            return []  # Any others are parts of the prompt.
         used = {*self.positions.values(), *(at for terms in self._sums.values() for at in terms)}
         if "prompt" in self._mapping and self.counts_cache_apart:  # Nothing is added unasked.
             summed = self._sums.get("prompt", [self.positions["prompt"]])

@@ -40,7 +40,7 @@ class Numbers:
                 with suppress(ValueError):
                     self.decimal(value)
 
-    def tokens(self, value: object, what: str) -> int:
+    def tokens(self, value: object, what: str, most: int = MAX_TOKENS) -> int:
         number: int | Decimal | None
         if type(value) is int:
             number = value
@@ -51,8 +51,8 @@ class Numbers:
         if number is None or number < 0 or number != int(number):
             hint = "; check --decimal-mark" if _TWO_READINGS.fullmatch(str(value).strip()) else ""
             raise ValueError(f"{what} {quoted(value)} is not a whole number of tokens{hint}")
-        if number > MAX_TOKENS:
-            raise ValueError(f"{what} {quoted(value)} is over the limit of {MAX_TOKENS:,} tokens")
+        if number > most:
+            raise ValueError(f"{what} {quoted(value)} is over the limit of {most:,} tokens")
         return int(number)
 
     def decimal(self, value: object, *, whole: bool = False) -> Decimal | None:

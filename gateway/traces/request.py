@@ -13,6 +13,7 @@ class Observed:
     end_s: float | None = None
     engine: str | None = None
     cached_tokens: int | None = None  # The part of the prompt that was found in the cache.
+    kv_tokens: int | None = None  # The size of its engine's cache.
 
 
 @dataclass(frozen=True, slots=True)

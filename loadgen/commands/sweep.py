@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
         raise UserError("a sweep needs at least two requests that are not of one session")
     sweep = Sweep(setup_from(args, engine.spec), workload.requests, args.seed, _show_progress)
     own_rate = args.rate or mean_rate_per_s(workload.requests)
-    loads = (load * sweep.capacity_per_s for load in LOADS)
+    loads = (load * sweep.capacity.per_s for load in LOADS)
     rates = sorted(set(args.rates or [*loads, *filter(None, [own_rate])]))
     policies = list(dict.fromkeys(args.policy or ["sorted-f"]))
     arms = list(dict.fromkeys([*sweep.balancers(), *policies]))
@@ -102,7 +102,8 @@ def run(args: argparse.Namespace) -> int:
         "lengths_visible": args.known_lengths,
         "clipped_share": workload.clipped_share,
         "rate_unit": "sessions" if sweep.has_sessions else "requests",
-        "capacity_per_s": sweep.capacity_per_s,
+        "capacity_per_s": sweep.capacity.per_s,
+        "capacity_reached": sweep.capacity.is_reached,
         "policies": policies,
         "runs": runs,
         "limits_s": limits,
@@ -110,11 +111,9 @@ def run(args: argparse.Namespace) -> int:
         "engines_needed": _engines_needed(sweep, policies, own_rate, limits),
     }
     lengths = "visible" if args.known_lengths else "hidden"
-    document["verdict"] = [
-        f"Simulated, with lengths {lengths}, on {args.engines} x {engine}. {engine.doubt}".strip(),
-        f"Capacity: {sweep.capacity_per_s:.3g} {document['rate_unit']}/s.",
-        *verdict(document),
-    ]
+    fleet = "one engine" if args.engines == 1 else f"{args.engines} engines"
+    conditions = f"Simulated, with lengths {lengths}, on {fleet}: {engine}. {engine.doubt}"
+    document["verdict"] = [conditions.strip(), *verdict(document)]
     if args.json:
         write_json(args.json, document)
     console.print(table(document))

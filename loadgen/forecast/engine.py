@@ -109,6 +109,9 @@ def _fitted(args: argparse.Namespace) -> Assumed:
         )
     if not (args.kv_budget or args.machine or fitted.shows_cache):
         doubts.append("The log does not show the cache's size: give it with --kv-budget TOKENS.")
+    if fitted.named_engines > args.engines:
+        count = fitted.named_engines
+        doubts.append(f"It is the busiest of the log's {count}: for all, give --engines {count}.")
     return Assumed(fitted.spec, title, " ".join(doubts))
 
 

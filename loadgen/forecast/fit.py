@@ -17,6 +17,7 @@ from loadgen.request import Observed, Request
 from loadgen.simulator.bare import STICKY
 from loadgen.simulator.run import simulate
 from loadgen.workload.context import fit_to_context
+from loadgen.workload.prefixes import coarser, with_prefix_ids
 
 Values = NDArray[np.float64]
 
@@ -27,6 +28,8 @@ _USUAL_MISS = 0.1  # Larger misses, of logarithms, count only in proportion.
 _PRIOR_WEIGHT = 0.02
 _ROUNDS, _NUDGE = 6, 0.1
 _CLEARLY_BETTER = 0.7
+_CLOSE_MISS = 0.03
+_KEYS_A_PROMPT = 200  # Each trial looks every one up.
 _CACHED_BLOCK_TOKENS = 64
 
 
@@ -35,7 +38,8 @@ class Fitted:
     spec: EngineSpec
     requests: int
     median_miss: float  # Of a request's latency, as a share of it.
-    shows_cache: bool  # Whether the cache was seen to be full.
+    shows_cache: bool  # Whether the log states its size, or it was seen to be full.
+    named_engines: int
 
 
 def fit_engine(
@@ -51,25 +55,34 @@ def fit_engine(
     if names:
         ((busiest, _),), engines = names.most_common(1), 1
         log = [each for each in log if each.observed and each.observed.engine == busiest]
+    sizes = Counter(each.observed.kv_tokens for each in log if each.observed)
+    stated = next((size for size, _ in sizes.most_common() if size), None) if find_cache else None
     replay = _Replay(_busiest_stretch(sorted(map(_as_sent, log), key=_arrival_s)), engines)
     sequences, tokens = replay.peaks()
-    if find_cache:
+    if stated:
+        prior, find_cache = replace(prior, kv_tokens=max(stated, prior.block_tokens)), False
+    elif find_cache:
         prior = replace(prior, kv_tokens=max(prior.kv_tokens, tokens))
     loss, spec = replay.improve(prior)
     # The log shows a limit only if the engine, held to its highest peak, fits clearly better.
     trials = [(_CLEARLY_BETTER * loss, spec, False)]
-    if find_sequences:
+    may_queue = np.abs(replay.misses(spec)).mean() > _CLOSE_MISS
+    if find_sequences and may_queue:
         trials.append((*replay.improve(replace(prior, max_sequences=sequences)), False))
-    if find_cache:
+    if find_cache and may_queue:
         trials.append((*replay.improve(replace(prior, kv_tokens=tokens), vary_cache=True), True))
     _, spec, shows_cache = min(trials, key=lambda each: each[0])
     misses = np.abs(np.expm1(replay.misses(spec)[0]))
-    return Fitted(spec, len(misses), float(np.median(misses)), shows_cache)
+    return Fitted(
+        spec, len(misses), float(np.median(misses)), shows_cache or bool(stated), len(names)
+    )
 
 
 class _Replay:
     def __init__(self, requests: Sequence[Request], engines: int) -> None:
-        self._requests, self._engines = requests, engines
+        key_tokens = sum(each.prompt_tokens for each in requests) // len(requests) // _KEYS_A_PROMPT
+        self._requests = [coarser(each, key_tokens) for each in with_prefix_ids(requests)]
+        self._engines = engines
         self._timed = [place for place, each in enumerate(requests) if _end_s(each)]
         seen = [requests[place].observed or Observed() for place in self._timed]
         self._seen_s = np.array([(each.first_token_s, each.end_s) for each in seen], float).T
@@ -121,7 +134,10 @@ class _Replay:
 
         point = np.zeros(len(terms) + vary_cache)
         for _ in range(_ROUNDS):  # First the speed alone. A queue doubles its effect, or more.
-            point[: len(terms)] -= np.median(self.misses(spec_at(point))[0]) / 2
+            miss = np.median(self.misses(spec_at(point))[0])
+            point[: len(terms)] -= miss / 2
+            if abs(miss) < _CLOSE_MISS:
+                break
         best = residuals(point)
         for _ in range(_ROUNDS):
             slopes = [(residuals(point + _NUDGE * e) - best) / _NUDGE for e in np.eye(len(point))]

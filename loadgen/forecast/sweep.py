@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,11 @@ _BISECTIONS = 4
 _KNEE = 3  # Sessions reach capacity where their mean latency is this many times that when idle.
 _IDLE_LOAD = 0.05
 _MOST_DOUBLINGS = 6
+
+
+class Capacity(NamedTuple):
+    per_s: float
+    is_reached: bool = True  # If not, the sessions are too few to load the engines at any rate.
 
 
 class Sweep:
@@ -43,7 +49,7 @@ class Sweep:
         return [BARE, LEAST_CONNECTIONS, *[STICKY] * self.has_sessions]
 
     @cached_property
-    def capacity_per_s(self) -> float:
+    def capacity(self) -> Capacity:
         """The rate at which the engines drain the workload as one burst.
 
         A burst of sessions empties the cache, so their capacity is the knee of the latency.
@@ -52,14 +58,18 @@ class Sweep:
         burst = setup.run(arm, scale_times(self._requests, 0))
         drained_per_s = float(self._starts / summarize(burst)["drain_s"])
         if all(each.pause_s is None for each in self._requests):
-            return drained_per_s
+            return Capacity(drained_per_s)
 
         def mean_s(rate_per_s: float) -> float:
+            self._on_run(arm, rate_per_s, setup.engines)
             return _mean_s(setup.run(arm, at_load(self._requests, rate_per_s, self._seed)))
 
         most_s = _KNEE * mean_s(_IDLE_LOAD * drained_per_s)
+        if _mean_s(burst) <= most_s:
+            return Capacity(drained_per_s, is_reached=False)
         rates = [drained_per_s * 2**times for times in range(_MOST_DOUBLINGS)]
-        return _highest(lambda rate: mean_s(rate) <= most_s, rates) or _IDLE_LOAD * drained_per_s
+        knee_per_s = _highest(lambda rate: mean_s(rate) <= most_s, rates)
+        return Capacity(knee_per_s or _IDLE_LOAD * drained_per_s)
 
     def result(self, arm: str, rate_per_s: float, engines: int | None = None) -> Result:
         key = arm, rate_per_s, engines or self._setup.engines
@@ -89,7 +99,7 @@ class Sweep:
             arms = [policy] if policy else reversed(self.balancers(engines))
             return any(_within(self.result(arm, rate_per_s, engines), limits) for arm in arms)
 
-        busy = rate_per_s / self.capacity_per_s * self._setup.engines
+        busy = rate_per_s / self.capacity.per_s * self._setup.engines
         low, high = 0, min(MAX_ENGINES, math.ceil(busy))
         while not enough(high):
             if high >= min(MAX_ENGINES, self._starts, busy / _IDLE_LOAD):

@@ -81,7 +81,17 @@ def table(document: Document) -> Table:
 
 
 def verdict(document: Document) -> list[str]:
-    return [*_gains(document), *_limits(document), *_warnings(document)]
+    return [_capacity(document), *_gains(document), *_limits(document), *_warnings(document)]
+
+
+def _capacity(document: Document) -> str:
+    rate = f"{document['capacity_per_s']:.3g} {document['rate_unit']}/s"
+    if document["capacity_reached"]:
+        return f"Capacity: {rate}."
+    return (
+        f"Capacity: at least {rate}. These sessions are too few to load the engines even all at "
+        "once, so the loads are overstated; give more of them."
+    )
 
 
 def _gains(document: Document) -> Iterator[str]:

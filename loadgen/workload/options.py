@@ -185,7 +185,10 @@ def _from_trace(args: argparse.Namespace) -> tuple[str, list[Request], list[str]
     )
     if args.time_scale and not arrivals.mean_rate_per_s(trace.requests):
         raise UserError(f"{args.trace} has no spread of arrival times for --time-scale; use --rate")
-    return trace.format, trace.requests, list(trace.notes)
+    notes = list(trace.notes)
+    if (models := len({each.model for each in trace.requests} - {None})) > 1:
+        notes.append(f"the trace names {models:,} models, but all its requests go to one")
+    return trace.format, trace.requests, notes
 
 
 def _shaped(requests: list[Request], args: argparse.Namespace) -> list[Request]:

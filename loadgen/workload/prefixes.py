@@ -30,5 +30,15 @@ def with_prefix_ids(requests: Sequence[Request]) -> Sequence[Request]:
     return [keyed(each) for each in requests]
 
 
+def coarser(request: Request, most_tokens: int) -> Request:
+    """Join its ids into fewer, each of at most `most_tokens`. Those left over are dropped."""
+    ids, tokens = request.prefix_ids, request.prefix_block_tokens
+    if not ids or (group := most_tokens // tokens) < 2:
+        return request
+    cuts = itertools.pairwise(range(0, len(ids) + 1, group))
+    joined = tuple(hash(ids[start:end]) for start, end in cuts)
+    return replace(request, prefix_ids=joined, prefix_block_tokens=group * tokens)
+
+
 def _as_bytes(request: Request) -> bytes:
     return orjson.dumps([request.tools, request.messages])

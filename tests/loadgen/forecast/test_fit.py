@@ -3,6 +3,7 @@ from dataclasses import astuple, replace
 import pytest
 
 from gateway.errors import UserError
+from loadgen.cli import main
 from loadgen.engine.machines import MACHINES
 from loadgen.engine.timing import StepTime
 from loadgen.forecast.fit import fit_engine
@@ -10,6 +11,7 @@ from loadgen.request import Observed, Request
 from loadgen.results import summarize
 from loadgen.simulator.run import simulate
 from loadgen.workload.arrivals import with_arrivals
+from tests.gateway.traces.samples import json_lines
 
 PRIOR = MACHINES["llama-8b-h100"].spec
 TRUTH = replace(PRIOR, max_sequences=6, step_time=StepTime(30, 0.2, 0.1, 1e-4, 2e-6))
@@ -42,6 +44,23 @@ def test_a_gateways_backlog_and_its_other_engines_are_left_out():
         for log in (logged(), [*logged(queue_s=16, engine="a"), *other])
     )
     assert astuple(gated) == pytest.approx(astuple(plain), rel=0.02)
+
+
+def test_a_log_that_states_the_cache_and_names_its_engines_is_taken_at_its_word(tmp_path, capfd):
+    lines = (
+        {"version": 2, "outcome": "completed", "arrived_at": n, "engine": f"http://{n % 2}"}
+        | {"prompt_tokens": 9, "output_tokens": 9, "latency_s": 0.1, "kv_budget": 12_000_000}
+        | {"scheduled": {"history_tokens": 0}}
+        for n in range(40)
+    )
+    log = tmp_path / "log"
+    log.write_text(json_lines(*lines))
+    assert main(["simulate", "--trace", str(log), "--fit", str(log)]) == 0
+    said = capfd.readouterr().err
+    assert "with 12,000,000 KV tokens" in said
+    assert "give --engines 2" in said
+    assert "--kv-budget" not in said
+    assert "note:" not in said
 
 
 def test_a_log_without_times_is_refused():

@@ -22,6 +22,7 @@ def said(ratios_by_load, own=None, failed=0, clipped_share=0):
     document = {
         "settings": {"engines": 2, "requests": 1000, "max_context_tokens": 512},
         "capacity_per_s": 1,
+        "capacity_reached": True,
         "rate_unit": "requests",
         "policies": ["sorted-f"],
         "runs": runs,
@@ -68,6 +69,17 @@ def test_the_fewest_engines_are_those_that_keep_up():
     sweep = Sweep(Setup(ONE_AT_A_TIME, Policy()), [Request(n, 1, 5) for n in range(40)])
     assert sweep.fewest_engines(None, 1, {"p99": 6}) == 5
     assert sweep.fewest_engines(None, 1, {"p99": 4}) is None
+
+
+def test_sessions_too_few_to_load_the_engine_give_only_a_floor_for_its_capacity():
+    def capacity(sessions):
+        turns = [(str(n), pause_s) for n in range(sessions) for pause_s in (None, 1)]
+        requests = [Request(0, 1, 5, session=name, pause_s=pause_s) for name, pause_s in turns]
+        return Sweep(Setup(ONE_AT_A_TIME, Policy()), requests).capacity
+
+    assert capacity(2) == (2 / 20, False)
+    assert capacity(100).is_reached
+    assert 0.05 < capacity(100).per_s < 0.12  # A session takes 10 s of the engine.
 
 
 def test_a_fleets_baseline_is_the_best_plain_balancer():
