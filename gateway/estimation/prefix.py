@@ -9,6 +9,7 @@ system prompt differ from their first turn on.
 from array import array
 from bisect import bisect_right
 from itertools import accumulate, pairwise
+from struct import pack
 from typing import NamedTuple
 
 import numpy as np
@@ -57,13 +58,14 @@ def blocks_of(prompt: Prompt) -> Blocks:
     pieces = _pieces(prompt)
     data, piece_ends = b"".join(pieces), list(accumulate(map(len, pieces)))
     cuts = _PLACES[: bisect_right(_PLACES, len(data))]
-    if cuts:
-        early = (end for end in piece_ends[:_PIECES_WITH_A_KEY] if end > _FIRST_BLOCK_BYTES)
-        cuts = sorted({*cuts, *early})
+    for end in piece_ends[:_PIECES_WITH_A_KEY]:
+        if end > _FIRST_BLOCK_BYTES and cuts[(place := bisect_right(cuts, end)) - 1] != end:
+            cuts.insert(place, end)
     key, view = _seed(prompt), memoryview(data)
     keys = [key := xxh3_64_intdigest(view[start:end], key) for start, end in pairwise([0, *cuts])]
+    signed_keys = array("q", pack(f"{len(keys)}Q", *keys))
     return Blocks(
-        array("q", array("Q", keys).tobytes()), np.array(cuts, np.int64), data, piece_ends
+        signed_keys, np.frombuffer(pack(f"{len(cuts)}q", *cuts), np.int64), data, piece_ends
     )
 
 
@@ -90,7 +92,7 @@ def _pieces(prompt: Prompt) -> list[bytes]:
     if len(prompt.texts) + len(prompt.token_ids) > 1:
         return []
     if not prompt.token_ids:
-        return [piece.encode(errors="replace") for piece in prompt.pieces]
+        return [piece.encode("utf-8", "replace") for piece in prompt.pieces]
     try:
         return [array("I", prompt.token_ids[0]).tobytes()]
     except OverflowError:  # No vocabulary has such an id.

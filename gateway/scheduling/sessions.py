@@ -6,7 +6,7 @@ no longer, or a second one, starts with it too. A client's name for its session 
 but never overrules the prompt. Only hashes and sizes are kept.
 """
 
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ _MAX_KEYS = 65_536
 _MEMORY = 256  # How many turns the estimates rest on.
 _SMALL_SHARE = 1 / 8  # Of a usual session's context.
 _LATER = -1
+_COUNTS = np.arange(1.0, _MEMORY + 1)
 
 
 @dataclass(slots=True)
@@ -33,7 +34,8 @@ class Sessions:
     def __init__(self) -> None:
         self.usual_tokens = 0.0  # The context that a token of a session typically belongs to.
         self._turns: OrderedDict[int, _Turn | None] = OrderedDict()  # None: a shared start.
-        self._pauses_s: deque[float] = deque(maxlen=_MEMORY)
+        self._pauses_s = np.zeros(_MEMORY)  # The latest, in a ring.
+        self._pauses = 0
         # By kind, with older ones counting less. A later turn is itself proof of one return.
         self._ended, self._returned = {_LATER: 1.0}, {_LATER: 1.0}
 
@@ -46,8 +48,9 @@ class Sessions:
         history_tokens = min(job.prefix.ends[blocks - 1], job.prompt_tokens)
         if not turn.continued_blocks:
             self._returned[turn.kind] += 1
-            self._pauses_s.append(max(0.0, now_s - turn.ended_s))
-            weight = min(1, history_tokens / (self.usual_tokens or 1) / len(self._pauses_s))
+            self._pauses_s[self._pauses % _MEMORY] = max(0.0, now_s - turn.ended_s)
+            self._pauses += 1
+            weight = min(1, history_tokens / (self.usual_tokens or 1) / min(self._pauses, _MEMORY))
             self.usual_tokens += weight * (history_tokens - self.usual_tokens)
         turn.continued_blocks = blocks
         return history_tokens, turn.engine
@@ -73,12 +76,12 @@ class Sessions:
 
     def lease_s(self, job: Job, worth_s: float) -> float:
         """How long to keep its context, if a hit is worth keeping it for `worth_s`."""
-        if not (chance := self.chance_of_return(job)):
+        if not (chance := self.chance_of_return(job)) or not self._pauses:
             return 0.0
-        leases_s = np.sort(self._pauses_s)
-        back = np.arange(1, len(leases_s) + 1) * (chance / len(leases_s))
-        kept_s = leases_s.cumsum() * (chance / len(leases_s)) + (1 - back) * leases_s
-        gains_s = back * worth_s - kept_s
+        # Each return within a lease gains a hit, and gives back what is left of the lease.
+        leases_s = np.sort(self._pauses_s[: self._pauses])
+        returned_s = _COUNTS[: len(leases_s)] * (worth_s + leases_s) - leases_s.cumsum()
+        gains_s = returned_s * (chance / len(leases_s)) - leases_s
         best = gains_s.argmax()
         return float(leases_s[best]) if gains_s[best] > 0 else 0.0
 
