@@ -13,9 +13,11 @@ from functools import partial
 import uvloop
 
 from benchmarks.common import print_table
+from benchmarks.overhead import cpu_s
 from loadgen import processes
 from loadgen.client import LoadOptions, run_load
 from loadgen.engine.machines import TYPICAL_MACHINE
+from loadgen.processes import Server
 from loadgen.request import Request
 from loadgen.results import summarize
 from loadgen.results.table import percent
@@ -25,27 +27,27 @@ from loadgen.workload.builtin import generate
 ENGINES, REPLICAS = 4, 3
 LOADS = {"below-capacity": (60, 0.35), "overload": (100, 1.0)}  # Agents, and starts a second.
 
-# Starts something in front of the engines. Gives its URLs, and the session header that it needs.
-Front = Callable[[ExitStack, list[str]], tuple[list[str], str | None]]
+# Starts something in front of the engines. Gives its servers, and the session header that it needs.
+Front = Callable[[ExitStack, list[str]], tuple[list[Server], str | None]]
 
 
-def router(command: str, stack: ExitStack, engines: list[str]) -> tuple[list[str], str]:
+def router(command: str, stack: ExitStack, engines: list[str]) -> tuple[list[Server], str]:
     flags = ["--host", "127.0.0.1", "--port", "{port}", "--worker-urls", *engines]
     flags += ["--prometheus-host", "127.0.0.1", "--prometheus-port", str(processes.free_port())]
     flags += ["--policy", "consistent_hash", "--log-level", "error"]
-    return [stack.enter_context(processes.server([command, *flags])).url], "x-session-id"
+    return [stack.enter_context(processes.server([command, *flags]))], "x-session-id"
 
 
-def gateway(stack: ExitStack, engines: list[str]) -> tuple[list[str], None]:
-    return [stack.enter_context(processes.gateway(engines)).url], None
+def gateway(stack: ExitStack, engines: list[str]) -> tuple[list[Server], None]:
+    return [stack.enter_context(processes.gateway(engines))], None
 
 
-def replicas(stack: ExitStack, engines: list[str]) -> tuple[list[str], None]:
+def replicas(stack: ExitStack, engines: list[str]) -> tuple[list[Server], None]:
     """The load generator sends to them in rotation."""
     redis = stack.enter_context(processes.redis(stack.enter_context(tempfile.TemporaryDirectory())))
     flags = "--redis", f"redis://127.0.0.1:{redis.port}"
     started = (stack.enter_context(processes.gateway(engines, *flags)) for _ in range(REPLICAS))
-    return [each.url for each in started], None
+    return list(started), None
 
 
 def rows(
@@ -57,9 +59,11 @@ def rows(
             # Larger blocks spare the CPU that all these processes share.
             flags = "--machine", TYPICAL_MACHINE, "--speed", speed, "--block-tokens", 64
             engines = [stack.enter_context(processes.engine(*flags)).url for _ in range(ENGINES)]
-            urls, header = front(stack, engines)
+            servers, header = front(stack, engines)
+            urls, idle_cpu_s = [each.url for each in servers], sum(map(cpu_s, servers))
             options = LoadOptions(hide_lengths=True, sample_every_s=None, session_header=header)
             found = summarize(uvloop.run(run_load(sped_up(requests, speed), urls, options)))
+            turn_cpu_s = (sum(map(cpu_s, servers)) - idle_cpu_s) / len(requests)
         mean_s = found["latency"]["mean"]
         first_mean_s = first_mean_s or mean_s
         times_s = (mean_s, *(found[each]["p99"] for each in ("latency", "ttft", "send_lag")))
@@ -68,6 +72,7 @@ def rows(
             mean_s / first_mean_s,
             *(speed * each for each in times_s),
             percent(found["cache_hit_rate"]),
+            1000 * turn_cpu_s,
             found["failed"],
         )
 
@@ -93,7 +98,7 @@ def main() -> None:
         requests = with_arrivals(generate("agents", agents, args.seed), rate_per_s, args.seed)
         print_table(
             f"{name}: {agents} agents at {rate_per_s} a second; times are the engines' own",
-            (*header, "Sent late, p99 (s)", "Cache hits", "Failed"),
+            (*header, "Sent late, p99 (s)", "Cache hits", "CPU ms a turn", "Failed"),
             rows(requests, fronts, args.speed),
         )
 
