@@ -77,6 +77,7 @@ class Jobs:
             hint_tokens=None,
             default_limit=None,
             ignore_max_tokens=False,
+            tenant=turn.request.tenant or "",
         )
 
     def _learn(self, estimate: Estimate, request: Request) -> None:

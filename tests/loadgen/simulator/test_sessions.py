@@ -80,3 +80,12 @@ def test_a_sticky_balancer_keeps_agents_warm():
     fleet = Setup(MACHINES["llama-8b-h100"].spec, Policy(), engines=4)
     sticky, rotating = (summarize(fleet.run(arm, requests)) for arm in ("sticky", "bare"))
     assert sticky["cache_hit_rate"] > 0.93 > 0.87 > rotating["cache_hit_rate"]
+
+
+def test_each_tenant_is_forecast_from_its_own_answers():
+    lengths = {"brief": 10, "wordy": 1000}
+    asked = [Request(0, 50, tokens, tenant=name) for name, tokens in lengths.items()]
+    jobs = Jobs(Gateway(Policy(), history=asked * 100))
+    sent, _ = Clients(asked, Patience()).act(0)
+    brief, wordy = (jobs.open(flight).forecast.median for flight in sent)
+    assert brief < 30 < 300 < wordy
