@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo figures test lint
 
 demo: .venv/.base
 	$(BIN)/sortedf-load demo
+
+figures: .venv/.plot
+	$(BIN)/python -m benchmarks.headline
 
 test: .venv/.dev
 	$(BIN)/pytest
@@ -23,6 +26,10 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
+.venv/.plot: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[plot]'
+	@touch $@ .venv/.base
+
 .venv/.dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	@touch $@ .venv/.base
+	@touch $@ .venv/.base .venv/.plot

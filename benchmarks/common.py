@@ -1,7 +1,7 @@
 """What the benchmarks share: the data folder, workloads and Markdown tables."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from gateway.traces import read_trace
@@ -49,9 +49,16 @@ def compare(result: Result, baseline: Result) -> tuple[float, float, float, floa
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Prints each row as soon as it is known."""
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    print(f"\n{title}\n")
+    for line in table_lines(header, rows):
+        print(line, flush=True)
+
+
+def table_lines(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterator[str]:
+    yield f"| {' | '.join(header)} |"
+    yield f"|{'---|' * len(header)}"
     for row in rows:
-        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+        yield f"| {' | '.join(map(_cell, row))} |"
 
 
 def _cell(value: object) -> str:

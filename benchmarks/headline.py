@@ -1,11 +1,15 @@
-"""The README's simulated table and its plot, from built-in workloads, with lengths hidden."""
+"""The README's simulated table and its plot, from built-in workloads, with lengths hidden.
+
+Without flags it writes both in place.
+"""
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import tee
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, table_lines
 from gateway.scheduling.policy import Policy
 from loadgen.engine.machines import DEFAULT_MACHINE, MACHINES, TYPICAL_MACHINE
 from loadgen.forecast.sweep import Sweep
@@ -18,6 +22,12 @@ from loadgen.workload.builtin import generate
 from loadgen.workload.mix import paper_mix
 
 BURST_PER_S = 1e9
+BEGIN, END = "<!-- make figures writes this table -->", "<!-- end of the table -->"
+HEADER = (
+    *("Workload", "Load", "Baseline", "Mean (s)", "Times lower"),
+    *("p99 ratio", "First token's p99 ratio", "Failed"),
+)
+_ROOT = Path(__file__).parents[1]
 
 
 class Case(NamedTuple):
@@ -43,14 +53,14 @@ CASES = (
 )
 
 
-def rows(cases: Sequence[Case], seed: int, plot: Path) -> Iterator[Sequence[object]]:
+def rows(cases: Sequence[Case], seed: int, plot: Path | None) -> Iterator[Sequence[object]]:
     sweeps: dict[Case, Sweep] = {}
     for case in cases:
         sweep = sweeps.setdefault(case._replace(load=None), _sweep(case, seed))
         rate_per_s = case.load * sweep.capacity.per_s if case.load else BURST_PER_S
         baseline = sweep.baseline(rate_per_s)
         results = [sweep.result(arm, rate_per_s) for arm in (baseline, "sorted-f")]
-        if case == PLOTTED:
+        if plot and case == PLOTTED:
             _draw(results, plot)
         theirs, ours = map(summarize, results)
         means_s = theirs["latency"]["mean"], ours["latency"]["mean"]
@@ -80,19 +90,27 @@ def _draw(results: list[Result], plot: Path) -> None:
     plot.write_bytes(Charts(comparisons).draw("latency", comparisons[0]) or b"")
 
 
+def rewrite(page: Path, table: Iterable[Sequence[object]]) -> None:
+    above, begin, rest = page.read_text().partition(BEGIN)
+    if begin:
+        below = rest[rest.index(END) :]
+        page.write_text("\n".join([above + BEGIN, *table_lines(HEADER, table), below]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the cases whose title holds this")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--plot", type=Path, default=Path(__file__).parents[1] / "docs/latency.svg")
     args = parser.parse_args()
+    is_published = not (args.only or args.seed)
     cases = [each for each in CASES if args.only in each.title]
-    header = ("Workload", "Load", "Baseline", "Mean (s)", "Times lower", "p99 ratio")
-    print_table(
-        f"Simulated {MACHINES[TYPICAL_MACHINE].title} unless stated, cold, lengths hidden",
-        (*header, "First token's p99 ratio", "Failed"),
-        rows(cases, args.seed, args.plot),
-    )
+    shown, kept = tee(rows(cases, args.seed, _ROOT / "docs/latency.svg" if is_published else None))
+    title = f"Simulated {MACHINES[TYPICAL_MACHINE].title} unless stated, cold, lengths hidden"
+    print_table(title, HEADER, shown)
+    if is_published:
+        table = list(kept)
+        for page in ("README.md", "docs/benchmarks.md"):
+            rewrite(_ROOT / page, table)
 
 
 if __name__ == "__main__":

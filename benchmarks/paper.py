@@ -15,9 +15,9 @@ from loadgen.offline.orders import OFFLINE_POLICIES, offline_order
 from loadgen.offline.program import lp_bound
 from loadgen.request import Request
 from loadgen.results import summarize
-from loadgen.simulator.gated import exact_lengths
+from loadgen.simulator.jobs import exact_lengths
 from loadgen.simulator.paper import interval_of_width, simulate_paper
-from loadgen.workload.arrivals import in_window, with_arrivals
+from loadgen.workload.arrivals import with_arrivals
 from loadgen.workload.mix import paper_mix
 
 KV_TOKENS = 16_492
@@ -116,7 +116,8 @@ def lp_distances(mixes: Workloads) -> Rows:
 
 def online(mixes: Workloads) -> Rows:
     for rate in (0.05, 0.09, 0.13, 0.18, 0.25, 0.30):
-        workloads = [in_window(with_arrivals(mixes[s], rate, s), 0, 4000) for s in SEEDS]
+        timed = (with_arrivals(mixes[seed], rate, seed) for seed in SEEDS)
+        workloads = [[each for each in requests if each.arrival_s < 4000] for requests in timed]
         cells = []
         for policy in (Policy("fcfs"), Policy("mc-sf"), Policy()):
             runs = [summarize(simulate_paper(each, KV_TOKENS, policy)) for each in workloads]
@@ -137,7 +138,7 @@ def main() -> None:
     mixes = [frozen_mix(data, seed) for seed in SEEDS]
     seconds = ("Mean (s)", "p99 (s)")
     print_table("Policies", ("Policy", *seconds, "Steps / area bound"), policies(mixes))
-    header = ("Short/long", "Times below FCFS", "Times below MC-SF", "p99 / FCFS")
+    header: Sequence[str] = ("Short/long", "Times below FCFS", "Times below MC-SF", "p99 / FCFS")
     print_table("Mixes", header, compositions(data))
     print_table("Sorted-G", ("Alpha", "Mean / Sorted-F", "p99 / Sorted-F"), prefill_weights(mixes))
     print_table("Total latency / LP bound", ("Policy", "50", "100"), lp_distances(mixes))
