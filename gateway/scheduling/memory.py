@@ -184,7 +184,7 @@ class Memory:
         if not (report.waiting and running and waiting):
             return False
         assert report.usage is not None
-        needed = (waiting[0].tokens + self.sequence_tokens) / self.size_tokens
+        needed = (max(each.tokens for each in waiting) + self.sequence_tokens) / self.size_tokens
         return (
             report.usage + max(needed, report.usage / report.running) < 1 - _TOLERANCE
             and all(each.begun for each in running)

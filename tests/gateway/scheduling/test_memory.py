@@ -82,3 +82,12 @@ def test_requests_that_wait_for_an_adapter_reveal_no_slots():
 @pytest.mark.parametrize(("caching", "tokens"), [(True, 100), (False, 800)])
 def test_choices_share_their_prompt_only_through_a_prefix_cache(caching, tokens):
     assert holding(job(100, sequences=8, choices=8), prefix_caching=caching).used_tokens == tokens
+
+
+def test_a_queue_behind_a_large_request_reveals_no_slots():
+    """An engine may have put any of those that wait first, as after a preemption."""
+    sent = [Sent(1, tokens, n < 5, n) for n, tokens in enumerate([100] * 6 + [600])]
+    memory = Memory(Capacity(1000))
+    for report in live(5, 2, 0.5):
+        memory.observe(report, sent, 0)
+    assert memory.slots is None
