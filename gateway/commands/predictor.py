@@ -28,7 +28,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     def add_action(name: str, summary: str) -> argparse.ArgumentParser:
         action = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        action.add_argument("log", type=Path, metavar="LOG", help=_LOG_HELP)
+        log = action.add_mutually_exclusive_group(required=True)
+        log.add_argument("log", nargs="?", type=Path, metavar="LOG", help=_LOG_HELP)
+        log.add_argument(
+            "--trace", type=Path, metavar="FILE", help="the same, as other commands say it"
+        )
         add_read_arguments(action)
         action.set_defaults(action=name)
         return action
@@ -46,9 +50,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    log = AnswerLog(args.log, read_options(args))
+    path = args.log or args.trace
+    log = AnswerLog(path, read_options(args))
     if args.action == "score":
-        check_writable(args.json, args.log)
+        check_writable(args.json, path)
         _score(log, args.json)
     else:
         _warm(log, args.state, args.model)

@@ -125,7 +125,7 @@ class Attempts:
         patience = Patience(engine, admission.job, self._incoming.settings, admission.hides_output)
         self.relay = relay = Relay(patience, admission.tokens_per_event)
         admission.on_eviction(relay.interrupt)
-        self._record.engine = engine.url
+        self._record.engine, self._record.kv_budget = engine.url, engine.learned_tokens
         self._record.attempts += 1
         head = self._head(engine, len(body))
         await next_stage()

@@ -26,6 +26,7 @@ class RequestRecord:
     arrived_at: float = field(default_factory=time.time)
     model: str | None = None  # Only a name that an engine or the settings gave.
     engine: str | None = None
+    kv_budget: int | None = None  # What its cache was found to hold, at the last attempt.
     priority: str | None = None
     tenant: str | None = None
     session: int | None = None
@@ -58,6 +59,7 @@ class RequestRecord:
             "route": self.route,
             "model": self.model,
             "engine": self.engine,
+            "kv_budget": self.kv_budget,
             "priority": self.priority,
             "tenant": self.tenant,
             "session": None if self.session is None else _keyed_hashes([self.session], secret),

@@ -46,7 +46,7 @@ def test_score_prints_what_it_writes(log, tmp_path, capsys):
 
 def test_one_row_can_be_scored(log, capsys):
     log.write_text('{"prompt": "hi", "output_tokens": 100}')
-    assert sortedf_predictor("score", log) == 0
+    assert sortedf_predictor("score", "--trace", log) == 0
     assert "tau  none" in capsys.readouterr().out
 
 

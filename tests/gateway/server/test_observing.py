@@ -33,6 +33,7 @@ async def test_observing_refuses_no_deadline_and_its_log_is_a_trace(rig, tmp_pat
     engine.release(lambda call: call.finish(7))
     await asyncio.gather(*answers)
     await until(lambda: log.read_text().count("\n") == 3)
+    assert log.read_text().count('"kv_budget":100,') == 3
     sizes = [(each.prompt_tokens, each.output_tokens) for each in read_trace(log).requests]
     assert sizes == [(900, 7)] * 3
     assert [each.waited_for for each in gateway.records] == [None] * 3
