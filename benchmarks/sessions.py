@@ -79,19 +79,19 @@ def rows(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("against", choices=("router", "replicas"))
+    parser.add_argument("against", nargs="+", choices=("router", "replicas"))
     parser.add_argument("--router", default=shutil.which("vllm-router"), help="its command")
     parser.add_argument("--only", choices=LOADS)
-    parser.add_argument("--speed", type=float, default=10)
+    parser.add_argument("--speed", type=float, default=6)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     fronts: dict[str, Front] = {"One gateway": gateway}
-    if args.against == "replicas":
+    if "router" in args.against:
+        if not args.router:
+            parser.error("vllm-router is not on the path: pip install it, or give --router")
+        fronts["vllm-router"] = partial(router, args.router)
+    if "replicas" in args.against:
         fronts["Three replicas on Redis"] = replicas
-    elif args.router:
-        fronts = {"vllm-router": partial(router, args.router)} | fronts
-    else:
-        parser.error("vllm-router is not on the path: pip install vllm-router, or give --router")
     header = ("Through", "Mean ratio", "Mean (s)", "p99 (s)", "First token p99 (s)")
     for name in [args.only] if args.only else LOADS:
         agents, rate_per_s = LOADS[name]
