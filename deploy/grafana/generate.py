@@ -123,6 +123,12 @@ def _backlog_panels() -> list[timeseries.Panel]:
             {"{{outcome}}": f"sum by (outcome) ({_rate('requests_total')}) > 0"},
         ),
         _graph(
+            "Deadlines",
+            "reqps",
+            "Requests that have one: answered in time, late or not at all, or refused early.",
+            {"{{result}}": f"sum by (result) ({_rate('deadlines_total')})"},
+        ),
+        _graph(
             "Predictor coverage",
             "percentunit",
             "Answers against their predicted interval: ideally 10% below, 80% within, 10% above.",

@@ -26,6 +26,7 @@ from gateway.server.outcomes import (
     OVERLOAD,
     Outcome,
     Refusal,
+    deadline_unreachable,
     no_engine,
     shutting_down,
     unknown_model,
@@ -186,11 +187,22 @@ class QueuedAdmission(Admission):
         return any(each.ledger.open for each in self._fleet.by_model.get(self.model, ()))
 
     async def _turn(self, job: Job, limit_s: float) -> Engine:
+        # The scheduler refuses sooner, but only while it has an engine to plan for.
+        useful_s = math.inf if job.deadline_s is None else self._useful_s()
         try:
-            async with self._incoming.interruptible(limit_s):
+            async with self._incoming.interruptible(min(limit_s, useful_s)):
                 return await self._dispatcher.turn(job)
         except TimeoutError:
+            if useful_s < limit_s:
+                raise deadline_unreachable() from None
             raise Refusal(Outcome.WAIT_EXPIRED, "The request waited too long.") from None
+
+    def _useful_s(self) -> float:
+        """How long it is until the deadline."""
+        record = self._record
+        if not record.deadline_s or self._incoming.settings.observe:
+            return math.inf
+        return record.began_s + record.deadline_s - self._incoming.loop.time()
 
     def _learn(self, job: Job, summary: Summary, engine: Engine) -> None:
         record = self._record
@@ -221,12 +233,13 @@ class QueuedAdmission(Admission):
         if not fleet.discovers:
             limit_s = min(limit_s, settings.timeouts.outage_s)
         self._incoming.hold(NO_MODEL_YET, len(self._incoming.body))
+        useful_s = self._useful_s()
         try:
-            async with self._incoming.interruptible(limit_s):
+            async with self._incoming.interruptible(min(limit_s, useful_s)):
                 while not fleet.by_model:
                     if self._draining():
                         raise shutting_down()
                     await self._dispatcher.fleet_changed.wait()
         except TimeoutError:
-            raise no_engine() from None
+            raise (deadline_unreachable() if useful_s < limit_s else no_engine()) from None
         self._record.queue_s = self._incoming.loop.time() - self._record.began_s

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector
 from prometheus_client import metrics as client_metrics
 
-from gateway.server.outcomes import Outcome
+from gateway.server.outcomes import OVERLOAD, Outcome
 from gateway.server.telemetry.record import WAITS, RequestRecord
 from gateway.server.telemetry.tenants import TenantUsage
 
@@ -68,6 +68,9 @@ class Metrics:
             "model_name",
             "result",
         )
+        self.deadlines = self._counter(
+            "deadlines", "Requests with a deadline, by how they ended.", "model_name", "result"
+        )
         self.retries = self._counter("retries", "Attempts after a request's first.")
         self.resumes = self._counter("stream_resumes", "Times that a broken stream went on.")
         self.evictions = self._counter("evictions", "Requests taken back from an engine.")
@@ -103,6 +106,8 @@ class Metrics:
 class _ModelSeries:
     def __init__(self, metrics: Metrics, model: str) -> None:
         self._outcomes = {each: metrics.requests.labels(model, each.value) for each in Outcome}
+        endings = ("met", "missed", "refused")
+        self._deadlines = {each: metrics.deadlines.labels(model, each) for each in endings}
         if model != _NO_MODEL:
             self._latency = metrics.latency.labels(model)
             self._first_token = metrics.first_token.labels(model)
@@ -118,6 +123,10 @@ class _ModelSeries:
 
     def record(self, record: RequestRecord) -> None:
         self._outcomes[record.outcome].inc()
+        if record.deadline_s:
+            met = record.outcome is Outcome.COMPLETED and record.latency_s <= record.deadline_s
+            ending = "met" if met else "refused" if record.outcome in OVERLOAD else "missed"
+            self._deadlines[ending].inc()
         if not (forecast := record.forecast):
             return
         if record.queue_s is not None:
