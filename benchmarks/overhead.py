@@ -18,7 +18,7 @@ import psutil
 import uvloop
 
 from benchmarks.common import print_table
-from benchmarks.lean.client import body, closed_loop, lean_engine, post
+from benchmarks.lean.client import KEYS, body, closed_loop, lean_engine, post
 from gateway.backends.wire import Pool
 from gateway.files.limit import raise_limit
 from loadgen import processes
@@ -58,6 +58,9 @@ def variants(
     if against:
         yield str(against), processes.gateway(engine.url, env={"PYTHONPATH": str(against)})
     yield "all off", processes.gateway(engine.url)
+    keys = {"SORTEDF_API_KEYS": ",".join(f"{key} name=tenant-{key}" for key in KEYS)}
+    yield "four tenants", processes.gateway(engine.url, env=keys)
+    yield "deadlines", processes.gateway(engine.url, env={"SORTEDF_DEADLINES_S": "default=600"})
     yield "--keep-alive 15", processes.gateway(engine.url, "--keep-alive", 15)
     yield "--resume-streams", processes.gateway(engine.url, "--resume-streams")
     collector = {"OTEL_EXPORTER_OTLP_ENDPOINT": engine.url}  # It answers any POST with a 200.
@@ -160,9 +163,10 @@ async def queued_kb(count: int = 10_000) -> float:
 async def feature_costs(against: Path | None) -> None:
     """The variants are loaded at the same time, so that a busy machine slows them alike."""
     loads = {
-        "CPU us a token": (128, 64, 500, True),
-        "a request": (4000, 16, 500, False),
-        "a stream of one token": (4000, 16, 1, True),
+        "CPU us a token": (64, 64, 500, True),
+        "a request": (2000, 16, 500, False),
+        "a stream of one token": (2000, 16, 1, True),
+        "a request, one at a time": (1000, 1, 500, False),
     }
     with ExitStack() as stack:
         engine = stack.enter_context(lean_engine(kv_tokens=10_000_000))

@@ -12,6 +12,7 @@ from time import perf_counter
 from gateway.backends.wire import Pool
 from loadgen import processes
 
+KEYS = ("a", "b", "c", "d")  # Every request has one, which only some gateways ask for.
 _WORDS = "that with have this will your from they know want been good much some time very".split()  # noqa: SIM905
 
 
@@ -52,7 +53,7 @@ class Answer:
 
 
 async def post(pool: Pool, content: bytes, hang_up_after_s: float | None = None) -> Answer:
-    headers = [(b"content-type", b"application/json")]
+    headers = [(b"content-type", b"application/json"), (b"x-api-key", random.choice(KEYS).encode())]
     head = pool.head("POST", "/v1/chat/completions", headers, len(content))
     connection, answer = await pool.connect(30), Answer()
     connection.send(head, content, answer)
