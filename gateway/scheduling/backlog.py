@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gateway.scheduling import deadlines
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.guard import LONGEST_WAIT_STEPS, TailGuard
+from gateway.scheduling.guard import LONGEST_WAIT_STEPS, SHORTEST_WAIT_STEPS, TailGuard
 from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.plan import Plan
 from gateway.scheduling.policy import Measures, Policy
@@ -20,7 +20,6 @@ from gateway.scheduling.table import Column, Table
 
 _REPLAN_STEPS = 10
 _JOBS_AT_A_TIME = 8  # Bounds the work that one answer or one replan causes.
-_LONG_OUTPUT_MEMORY = 300  # In answers.
 
 
 class Reason(IntEnum):
@@ -50,13 +49,13 @@ class Backlog:
         self.jobs = self._table.jobs
         self.parked: dict[int, Job] = {}
         self.hopeless: list[Job] = []  # As of the last replan.
-        guarded = policy.tail_guard and policy.name != "fcfs"
-        self._guard = TailGuard(policy.tail_guard) if policy.tail_guard and guarded else None
+        factor = policy.name != "fcfs" and policy.tail_guard
+        self._guard = TailGuard(factor, prices) if factor else None
         self._plan: Plan | None = None
         self._planned_step = 0.0
         self._arrivals_until_replan = 0.0
-        self._step = self._now_s = 0.0
-        self._done_s = self._busy_s = self._long_output = 0.0
+        self._step = self._full_step = self._now_s = 0.0
+        self._done_s = self._busy_s = 0.0
 
     @property
     def cost_s(self) -> float:
@@ -68,6 +67,7 @@ class Backlog:
         elapsed_s, self._now_s = now_s - self._now_s, now_s
         steps = elapsed_s / self._prices.step_s
         self._step += steps
+        self._full_step += elapsed_s / self._prices.full_step_s
         if self.jobs:
             kept = 1 / (1 + steps / LONGEST_WAIT_STEPS)
             self._busy_s = self._busy_s * kept + elapsed_s
@@ -75,10 +75,10 @@ class Backlog:
 
     def note_arrival(self, job: Job) -> None:
         """Of every job, whether or not it will have to wait."""
-        job.state.arrival_step = self._step
-        job.state.cost_s = self._prices.cost(
-            job, job.forecast.mean, job.forecast.mean_square
-        ).total_s
+        job.state.arrival_step = self._full_step
+        if self._guard:
+            self._guard.note_arrival(self._now_s)
+        job.state.cost_s = self._prices.expected_s(job)
 
     def add(self, job: Job) -> None:
         self._table.add(job, self._price(job))
@@ -100,6 +100,10 @@ class Backlog:
         if not self.jobs:
             self._plan = None
 
+    def count_work(self, cost_s: float) -> None:
+        if self.jobs:
+            self._done_s = max(0.0, self._done_s + cost_s)
+
     def park(self, job: Job) -> None:
         job.state.held_by = Wait.SESSIONS
         self._table.park(job, True)
@@ -111,12 +115,10 @@ class Backlog:
         del self.parked[job.state.number]
         self._plan = None
 
-    def record_answer(self, cost_s: float, output_tokens: int) -> list[Job]:
-        """Count finished work, and return some waiting jobs that are owed a fresh forecast."""
-        self._long_output = max(self._long_output * (1 - 1 / _LONG_OUTPUT_MEMORY), output_tokens)
-        if not self.jobs:
-            return []
-        self._done_s += cost_s
+    def record_answer(self, output_tokens: int) -> list[Job]:
+        """Return some waiting jobs that are owed a fresh forecast."""
+        if self._guard:
+            self._guard.note_answer(output_tokens)
         return self._table.in_turn(_JOBS_AT_A_TIME)
 
     def reprice(self, job: Job) -> None:
@@ -134,7 +136,9 @@ class Backlog:
             self._timed(self._replan)
         assert self._plan
         job, reason = self._plan.first(skipped), Reason.PLANNED
-        if self._guard and job and job.state.cost_s <= credit_s:
+        if self._guard and job and self._shuts_out(job, oldest := self._table.oldest()):
+            job = None if oldest in skipped else oldest
+        elif self._guard and job and job.state.cost_s <= credit_s:
             reason = Reason.CHEAP
         elif self.overdue and (oldest := self._table.oldest()) not in skipped:
             job, reason = oldest, Reason.OVERDUE
@@ -147,18 +151,26 @@ class Backlog:
     @property
     def overdue(self) -> bool:
         guard = self._guard
-        return bool(guard and self.jobs and guard.is_overdue(self._table.oldest(), self._step))
+        return bool(guard and self.jobs and guard.is_overdue(self._table.oldest(), self._full_step))
 
     @property
-    def behind(self) -> bool:
-        """Whether the tail needs all the throughput that the engines have."""
-        return bool(self._guard and self._guard.behind)
+    def late(self) -> bool:
+        return bool(self._guard and self._guard.late)
 
     @property
     def seconds_per_cost(self) -> float:
         """As measured under load. Other classes, tenants and replicas take their part too."""
-        prior_s = _REPLAN_STEPS**2 * self._prices.step_s
+        prior_s = SHORTEST_WAIT_STEPS * self._prices.step_s
         return (self._busy_s + prior_s) / (self._done_s + prior_s * self._prices.engines)
+
+    def _shuts_out(self, job: Job, older: Job) -> bool:
+        """Of two jobs that cannot share an engine, each costs its whole run."""
+        prices = self._prices
+        return (
+            older.state.number not in self.parked
+            and self._measure(job).size + self._measure(older).size > prices.budget
+            and prices.run_s(job, job.forecast.mean) > prices.run_s(older, older.forecast.mean)
+        )
 
     def _measure(self, job: Job) -> Measures:
         """Costs are ranked in steps, the unit in which replicas compare them."""
@@ -166,8 +178,7 @@ class Backlog:
 
     def _price(self, job: Job) -> tuple[float, ...]:
         forecast, prices = job.forecast, self._prices
-        cost = prices.cost(job, forecast.mean, forecast.mean_square)
-        job.state.cost_s = cost.total_s
+        job.state.cost_s = prices.expected_s(job)
         deadline_s = math.inf if job.deadline_s is None else job.deadline_s
         longest_s = job.timeout_hint_s or math.inf
         if job.deadline_s is not None:
@@ -176,8 +187,7 @@ class Backlog:
                 deadline_s - prices.run_s(job, forecast.high),
                 (deadline_s - prices.run_s(job, forecast.median)) / 2,
             )
-        measures = self._measure(job)
-        return *measures, cost.total_s, cost.base_s, longest_s, deadline_s
+        return *self._measure(job), job.state.cost_s, forecast.high, longest_s, deadline_s
 
     def _replan(self) -> None:
         table = self._table
@@ -191,4 +201,4 @@ class Backlog:
         work_s = table[Column.COST_S] * self.seconds_per_cost
         self.hopeless = deadlines.hopeless(table, work_s, self._now_s, _JOBS_AT_A_TIME)
         if self._guard:
-            self._guard.review(table, work_s, self._prices, self._long_output, self._now_s)
+            self._guard.review(table, work_s, self._now_s)

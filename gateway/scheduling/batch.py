@@ -13,9 +13,11 @@ from gateway.scheduling.clock import StepClock
 from gateway.scheduling.job import Job
 from gateway.scheduling.steptime import StepTime, Terms, Work
 
-_PREFILL_QUEUE_STEPS = 20  # In base times.
+REVIEW_STEPS = 8
+_PREFILL_QUEUE_STEPS = 6  # In base times.
 _OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.
-_CROWDING = 4
+_COSTLY = 4  # Times the work of a typical job that runs.
+_CROWDING = 2
 
 
 @dataclass(slots=True)
@@ -29,7 +31,9 @@ class _Running:
     first_step: float
     done_before: Work  # The engine's totals at its admission.
     alone: bool  # Whether no other prompt was ahead of it.
-    timed_tokens: float = 0.0  # For each sequence, at the last review.
+    decoding: tuple[float, float, Work] | None = None  # When first seen with tokens.
+    timed_s: float = 0.0  # The last review that saw new tokens.
+    timed_tokens: float = 0.0  # For each sequence, by then.
 
 
 class Batch:
@@ -43,8 +47,8 @@ class Batch:
         self._other_sequences, self._other_tokens = 0, 0.0
         self._prompts = Work()  # All that was admitted.
         self._sequence_seconds = self._context_seconds = 0.0
-        self._now_s = self._reviewed_s = 0.0
-        self._learned_s = -math.inf
+        self._now_s = self._log_work = 0.0
+        self._learned_s = self._jammed_s = -math.inf
 
     @property
     def jobs(self) -> Collection[Job]:
@@ -52,12 +56,15 @@ class Batch:
 
     def advance(self, now_s: float) -> None:
         elapsed_s, self._now_s = self.clock.advance(now_s), now_s
-        self._sequence_seconds += elapsed_s * (self.sequences + self._other_sequences)
-        self._context_seconds += elapsed_s * (self._context_tokens + self._other_tokens)
+        silent = [job for job in self._silent_jobs() if job.streamed]
+        sequences = self.sequences - sum(job.sequences for job in silent)
+        context = self._context_tokens - sum(job.choices * job.prompt_tokens for job in silent)
+        self._sequence_seconds += elapsed_s * (sequences + self._other_sequences)
+        self._context_seconds += elapsed_s * (context + self._other_tokens)
 
     def add(self, job: Job, cached_tokens: int) -> None:
         ahead = self._queued_prompts()
-        done_before, prefill_s = self._done(ahead), self._prefill_s(job, cached_tokens)
+        done_before, prefill_s = self._done(), self._prefill_s(job, cached_tokens)
         due_s = prefill_s + max([self._now_s, *(each.first_token_due_s for each in ahead[-1:])])
         self._running[job] = self._prefilling[job] = running = _Running(
             self._now_s,
@@ -83,6 +90,11 @@ class Batch:
     def set_others(self, sequences: int, tokens: float) -> None:
         self._other_sequences, self._other_tokens = sequences, tokens
 
+    def note_queue(self, running: int, waiting: int) -> None:
+        """A wait inside the engine must not be taken for its steps."""
+        if waiting > 1 + math.sqrt(running):
+            self._jammed_s = self._now_s
+
     def remove(self, job: Job, output_tokens: int | None) -> None:
         """`output_tokens`, for each sequence, marks a whole answer."""
         running = self._running.pop(job)
@@ -93,21 +105,24 @@ class Batch:
             self._learn(job, running, output_tokens)
         self._count(job, running, -1)
         if not self._running:
-            self._context_tokens = self._work_s = self._output_tokens = 0.0
+            self._context_tokens = self._work_s = self._output_tokens = self._log_work = 0.0
 
     def review(self) -> None:
         """Time the streams that ran since the last review."""
-        timed, tokens, context = 0, 0.0, 0.0
+        seconds = tokens = context = 0.0
+        done = self._done()
         for job, running in self._running.items():
             produced = job.progress.tokens / job.sequences
-            if running.timed_tokens and produced > running.timed_tokens:
-                timed += 1
-                tokens += produced - running.timed_tokens
-            running.timed_tokens = produced
+            if produced > running.timed_tokens:
+                if running.timed_tokens:
+                    seconds += self._now_s - running.timed_s
+                    tokens += produced - running.timed_tokens
+                running.decoding = running.decoding or (self._now_s, produced, done)
+                running.timed_s, running.timed_tokens = self._now_s, produced
             context += job.choices * job.prompt_tokens + job.progress.tokens
-        if timed:
-            self.clock.observe(timed * (self._now_s - self._reviewed_s), tokens, self.sequences)
-        self._reviewed_s, self._context_tokens = self._now_s, context
+        if tokens:
+            self.clock.observe(seconds, tokens, self.sequences)
+        self._context_tokens = context
 
     def produced(self, job: Job) -> float:
         """Tokens that each of its sequences has: as seen, or else as the step clock says."""
@@ -127,6 +142,18 @@ class Batch:
             + job.sequences * job.forecast.mean_square / 2,
         )
 
+    def step_s_at(self, load: float) -> float:
+        """The measured step, had the engine `load` times as many jobs like those that run."""
+        base_s = self.step_time.terms.base_s
+        return self.clock.step_s * (base_s + load * self._decode_s) / (base_s + self._decode_s)
+
+    @property
+    def _decode_s(self) -> float:
+        """What the running sequences add to each step."""
+        return self.step_time.decode_s(
+            self.sequences + self._other_sequences, self._context_tokens + self._other_tokens
+        )
+
     def prefill_is_full(self, job: Job, cached_tokens: int, most_tokens: int | None) -> bool:
         """Prompts that the engine has yet to compute are a queue that nobody can reorder.
 
@@ -144,18 +171,20 @@ class Batch:
     def is_too_crowded_for(self, job: Job, cached_tokens: int, waiting: float) -> bool:
         """Whether a job would cost those that run more than its waiting costs the backlog.
 
-        It delays each running job by its work. That counts only as far as it is dearer than they
-        are, and the more the further steps already are above their base, where one more sequence
-        adds little throughput. A longer backlog needs that throughput, and so a fuller batch.
+        Only a job far costlier than they are is held. They already delay each other by their work,
+        and the further steps are above their base, the less throughput one more sequence adds. A
+        longer backlog needs that throughput, and so a fuller batch.
         """
         if not self._running:
             return False
         count, base_s = len(self._running), self.step_time.terms.base_s
         sequences = self.sequences + self._other_sequences
-        delay_s = (self.work_s(job, cached_tokens) - self._work_s / count) * sequences
-        fullness = self.step_time.decode_s(sequences, self._context_tokens + self._other_tokens)
+        own_s, typical_s = self.work_s(job, cached_tokens), math.exp(self._log_work / count)
+        if own_s <= _COSTLY * typical_s:
+            return False
+        delay_s = (1 - _COSTLY * typical_s / own_s) * self._work_s * sequences / count
         unhindered_s = base_s * self._output_tokens / count
-        return delay_s * fullness / base_s > _CROWDING * math.sqrt(waiting) * unhindered_s
+        return delay_s * self._decode_s / base_s > _CROWDING * math.sqrt(waiting) * unhindered_s
 
     def _prefill_s(self, job: Job, cached_tokens: int) -> float:
         return self.step_time.prefill_s(cached_tokens, job.state.history_tokens, job.prompt_tokens)
@@ -164,6 +193,7 @@ class Batch:
         self.sequences += sign * job.sequences
         self._context_tokens += sign * job.choices * job.prompt_tokens
         self._work_s += sign * running.work_s
+        self._log_work += sign * math.log(running.work_s or 1)
         self._output_tokens += sign * running.output_tokens
 
     def _is_prefilling(self, job: Job, running: _Running) -> bool:
@@ -174,37 +204,48 @@ class Batch:
         return not job.progress.tokens and self._now_s < due_s
 
     def _queued_prompts(self) -> list[_Running]:
-        self._prefilling = {
-            job: each for job, each in self._prefilling.items() if self._is_prefilling(job, each)
-        }
-        return list(self._prefilling.values())
+        return [each for job, each in self._silent_jobs().items() if self._is_prefilling(job, each)]
 
-    def _done(self, queued: list[_Running]) -> Work:
+    def _silent_jobs(self) -> dict[Job, _Running]:
+        """Those with no token yet, in order of admission. If unstreamed, until one is due."""
+        if self._prefilling:
+            self._prefilling = {
+                job: each
+                for job, each in self._prefilling.items()
+                if not job.progress.tokens
+                and (job.streamed or self._now_s < each.first_token_due_s)
+            }
+        return self._prefilling
+
+    def _done(self) -> Work:
         """The engine's totals so far. Sequences and context are summed over time, not steps."""
         _, tokens, pairs, _, _, lost_s = self._prompts
-        for each in reversed(queued):
-            if (left_s := each.first_token_due_s - self._now_s) <= 0:
-                break
-            left = left_s / max(left_s, each.prefill_s)
+        for place, each in enumerate(self._silent_jobs().values()):
+            left_s = max(0.0, each.first_token_due_s - self._now_s)
+            left = 1.0 if place or left_s >= each.prefill_s else left_s / each.prefill_s
             tokens -= left * each.prompt.prompt_tokens
             pairs -= left * each.prompt.pairs
             lost_s -= left * each.prompt.lost_s
         return Work(0, tokens, pairs, self._sequence_seconds, self._context_seconds, lost_s)
 
-    def _learn(self, job: Job, running: _Running, steps: int) -> None:
+    def _learn(self, job: Job, running: _Running, steps: float) -> None:
         # Answers that end together tell the same.
-        seconds = self._now_s - running.admitted_s
-        if seconds <= 0 or self._now_s - self._learned_s < self.clock.step_s:
+        since_s, made, before = running.decoding or (running.admitted_s, 0, running.done_before)
+        seconds, steps = self._now_s - since_s, steps - made
+        waited = running.admitted_s <= self._jammed_s
+        if waited and not running.decoding:
+            return
+        if seconds <= 0 or steps < 1 or self._now_s - self._learned_s < self.clock.step_s:
             return
         self._learned_s = self._now_s
-        work = Work(*map(sub, self._done(self._queued_prompts()), running.done_before))
+        work = Work(*map(sub, self._done(), before))
         sequences, context = work.output_tokens / seconds, work.context_tokens / seconds
         work = work._replace(
             steps=steps, output_tokens=steps * sequences, context_tokens=steps * context
         )
-        self.step_time.learn(work, seconds)
+        self.step_time.learn(work, seconds, REVIEW_STEPS / steps)
         first_token_s = job.progress.first_token_s
-        if first_token_s and running.alone and running.prefill_s > self.clock.step_s:
+        if first_token_s and running.alone and not waited and running.prefill_s > self.clock.step_s:
             first = running.prompt._replace(
                 steps=2, output_tokens=2 * sequences, context_tokens=2 * context
             )

@@ -5,21 +5,10 @@ by the memory or the sequence slots that each job takes, whichever it takes more
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from gateway.scheduling.job import Job
 from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.steptime import StepTime, Terms
-
-
-class Cost(NamedTuple):
-    prefill_s: float
-    decode_s: float
-    base_s: float
-
-    @property
-    def total_s(self) -> float:
-        return self.prefill_s + self.decode_s + self.base_s
 
 
 class Prices:
@@ -28,7 +17,8 @@ class Prices:
     def __init__(self, as_printed: bool) -> None:
         self._as_printed = as_printed
         self.step_time = StepTime(Terms())
-        self.engines, self.step_s = 1, Terms().base_s
+        self.engines = 1
+        self.step_s = self.full_step_s = Terms().base_s
         self.budget = self._slots = 100_000.0  # For jobs that wait for their first engine.
         self._sequence_tokens = 0.0
 
@@ -36,6 +26,7 @@ class Prices:
         rows = [
             (
                 each.step_s,
+                each.full_step_s,
                 each.memory.room(0),
                 each.slots,
                 each.memory.sequence_tokens,
@@ -47,24 +38,30 @@ class Prices:
         if rows:
             self.engines = len(rows)
             means = (sum(column) / len(rows) for column in zip(*rows, strict=True))
-            self.step_s, self.budget, self._slots, self._sequence_tokens, *terms = means
+            self.step_s, self.full_step_s, self.budget, self._slots, *rest = means
+            self._sequence_tokens, *terms = rest
             self.step_time.terms = Terms(*terms)
 
-    def cost(self, job: Job, output: float, output_square: float) -> Cost:
+    def expected_s(self, job: Job) -> float:
+        return self._cost_s(job, job.forecast.mean, job.forecast.mean_square)
+
+    def actual_s(self, job: Job, output: float) -> float:
+        return self._cost_s(job, output, output**2)
+
+    def run_s(self, job: Job, output: float) -> float:
+        """From its admission to its end, at the engines' present speed."""
+        return self._cost_s(job, 0, 0) + output * self.step_s
+
+    def _cost_s(self, job: Job, output: float, output_square: float) -> float:
         state, step_time = job.state, self.step_time
         own_tokens = job.prompt_tokens - state.shared_tokens + job.sequences * self._sequence_tokens
         growth = job.sequences * output_square / 2
         steps = (own_tokens * output + growth) / self.budget
         if self._as_printed:
-            return Cost(0, 0, steps)
-        return Cost(
-            step_time.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens),
-            step_time.decode_s(
-                job.sequences * output, job.choices * job.prompt_tokens * output + growth
-            ),
-            step_time.terms.base_s * max(steps, job.sequences * output / self._slots),
+            return steps
+        context_tokens = job.choices * job.prompt_tokens * output + growth
+        return (
+            step_time.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens)
+            + step_time.decode_s(job.sequences * output, context_tokens)
+            + step_time.terms.base_s * max(steps, job.sequences * output / self._slots)
         )
-
-    def run_s(self, job: Job, output: float) -> float:
-        """From its admission to its end, at the engines' present speed."""
-        return self.cost(job, 0, 0).prefill_s + output * self.step_s

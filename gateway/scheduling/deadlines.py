@@ -6,7 +6,7 @@ looser can be made to, so a tight deadline gains nothing at the expense of other
 
 import numpy as np
 
-from gateway.scheduling.guard import CHEAP_SHARE
+from gateway.scheduling.guard import LATE_SHARE
 from gateway.scheduling.job import Job
 from gateway.scheduling.solvers import Values
 from gateway.scheduling.table import Column, Table
@@ -22,7 +22,7 @@ def hopeless(table: Table, work_s: Values, now_s: float, most: int) -> list[Job]
     refused = refusable & (slack_s < 0)
     by_cost, ahead_by_cost_s = work_s.argsort(), np.empty_like(work_s)
     ahead_by_cost_s[by_cost] = work_s[by_cost].cumsum() - work_s[by_cost]
-    at_risk = refusable & (ahead_by_cost_s > CHEAP_SHARE * slack_s)
+    at_risk = refusable & (ahead_by_cost_s > LATE_SHARE * slack_s)
     for _ in range(most):
         left_s = np.where(refused, 0, work_s)
         late = at_risk & ~refused & (left_s.cumsum() - left_s > slack_s)

@@ -1,9 +1,12 @@
 """The tail guard: the cheapest job goes first, unless the oldest is overdue.
 
-Jobs are overdue when serving them in order of arrival is the only way left to keep their waits
-within `factor` times the longest that the bare engine would cause. Under endless overload that
-longest wait has no limit, so any job is overdue after `LONGEST_WAIT_STEPS`.
+Jobs are overdue when serving them in order of arrival is the only way left to end them within
+`factor` times the bare engine's slowest answers. Under endless overload those have no limit, so any
+job is also overdue after `LONGEST_WAIT_STEPS` steps of a full engine.
 """
+
+import math
+from collections import deque
 
 import numpy as np
 
@@ -13,44 +16,71 @@ from gateway.scheduling.solvers import Values
 from gateway.scheduling.table import Column, Table
 
 LONGEST_WAIT_STEPS = 4000
-CHEAP_SHARE = 0.25  # Of the engines' time, kept for the cheapest jobs while others are overdue.
-_SHORTEST_WAIT_STEPS = 100
-_FORGETTING = 0.25  # Seconds a second, of the longest wait so far.
-_TRUST = 1.0
-_MOST_SLOWER = 2.0
+SHORTEST_WAIT_STEPS = 100
+LATE_SHARE = 1 / 4  # Of an overdue job's cost: what may pass it while allowances are broken.
+_TRUST = 0.8  # Overrating the work ahead would cost the tail more than underrating costs the mean.
+_FORGETTING = 1 / 4  # Seconds a second, of the longest wait so far.
+_MOST_WAITS = 3  # A short backlog would not fill the bare engine, so its steps would stay quick.
+_ANSWERS = 256
 
 
 class TailGuard:
-    def __init__(self, factor: float) -> None:
-        self.allowed_s = 0.0
-        self.behind = False  # Whether waits are about to pass `allowed_s`.
+    def __init__(self, factor: float, prices: Prices) -> None:
+        self.late = False  # Whether a job has waited for longer than it was allowed.
         self._factor = factor
-        self._reviewed_s = 0.0
+        self._prices = prices
+        self._outputs: deque[int] = deque(maxlen=_ANSWERS)
+        self._last_arrival_s = self._reviewed_s = self._longest_s = 0.0
         self._last_overdue = -1
+
+    def note_arrival(self, now_s: float) -> None:
+        self._last_arrival_s = now_s
+
+    def note_answer(self, output_tokens: int) -> None:
+        self._outputs.append(output_tokens)
 
     def is_overdue(self, oldest: Job, step: float) -> bool:
         state = oldest.state
         return state.number <= self._last_overdue or step >= state.arrival_step + LONGEST_WAIT_STEPS
 
-    def review(
-        self, table: Table, work_s: Values, prices: Prices, long_output: float, now_s: float
-    ) -> None:
+    def review(self, table: Table, work_s: Values, now_s: float) -> None:
         """`work_s` is how long each waiting job keeps the engines from the next."""
-        # The bare engine would take them all in, and so run a long answer more slowly.
-        base_s = prices.step_time.terms.base_s
-        full_step_s = base_s * table[Column.COST_S].sum() / table[Column.BASE_S].sum()
-        all_s = float(work_s.sum())
-        slower_s = max(0.0, min(long_output * (full_step_s - prices.step_s), _MOST_SLOWER * all_s))
-        self.allowed_s = max(
-            self._factor * (_TRUST * all_s + slower_s),
-            self.allowed_s - _FORGETTING * (now_s - self._reviewed_s),
-            _SHORTEST_WAIT_STEPS * prices.step_s,
-        )
-        self._reviewed_s = now_s
-        wait_s = now_s - table[Column.ARRIVAL_S] + _TRUST * (work_s.cumsum() - work_s)
+        waited_s, work_s = now_s - table[Column.ARRIVAL_S], _TRUST * work_s
+        allowed_s = self._allowed_s(table, float(work_s.sum()), waited_s.max(initial=0), now_s)
+        self.late = bool((waited_s > allowed_s).any())
+        wait_s = waited_s + work_s.cumsum() - work_s
         # A deadline can make older jobs go first too, so it never gets a job past one of them.
         own_s = table[Column.LONGEST_WAIT_S]
-        late = wait_s > self.allowed_s
-        self.behind = bool(late.any())
-        rows = np.flatnonzero(late | ((wait_s > own_s / 2) & (wait_s < own_s)))
-        self._last_overdue = int(table[Column.NUMBER][rows[0]]) if len(rows) else -1
+        rows = np.flatnonzero((wait_s > allowed_s) | ((wait_s > own_s / 2) & (wait_s < own_s)))
+        self._last_overdue = int(table[Column.NUMBER][rows[-1]]) if len(rows) else -1
+
+    def _allowed_s(self, table: Table, backlog_s: float, oldest_s: float, now_s: float) -> Values:
+        """How long each job may wait."""
+        prices = self._prices
+        # Only a wait that came about is remembered, so that one wild forecast does not linger.
+        self._longest_s -= _FORGETTING * (now_s - self._reviewed_s)
+        self._longest_s, self._reviewed_s = max(self._longest_s, min(backlog_s, oldest_s)), now_s
+        wait_s = self._factor * max(backlog_s, self._longest_s)
+        # On the bare engine, the longest wait and a long answer seldom fall on one job.
+        long_output = min(sorted(self._outputs)[-2:], default=0)
+        latency_s = math.hypot(wait_s, self._factor * long_output * prices.full_step_s)
+        own_s = latency_s - table[Column.OUTPUT_TOKENS] * prices.step_s
+        # On the bare engine the resident sessions would miss too, and be in the queue.
+        own_s = np.maximum(own_s, 2 * wait_s * table[Column.PARKED])
+        newest_s = now_s - self._last_arrival_s + backlog_s  # Even in order of arrival.
+        least_s = max(wait_s, newest_s, SHORTEST_WAIT_STEPS * prices.step_s)
+        return np.maximum(np.minimum(own_s, _MOST_WAITS * wait_s), least_s)
+
+
+class Credit:
+    """What cheap jobs may still take ahead of overdue ones. Overdue jobs earn it as they go."""
+
+    def __init__(self) -> None:
+        self.left_s = 0.0
+
+    def earn(self, overdue_s: float, late: bool) -> None:
+        earned_s = overdue_s * (LATE_SHARE if late else 1)
+        self.left_s = min(self.left_s + earned_s, max(self.left_s, 2 * earned_s))
+
+    def spend(self, cost_s: float) -> None:
+        self.left_s -= cost_s

@@ -6,7 +6,7 @@ Only `hold` and `release` change what is counted. Nothing that runs expires on a
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from gateway.scheduling.batch import Batch
+from gateway.scheduling.batch import REVIEW_STEPS, Batch
 from gateway.scheduling.cache import PrefixCache
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.fit import Reservation, peak_tokens
@@ -16,7 +16,6 @@ from gateway.scheduling.memory import Memory, Report, Sent
 from gateway.scheduling.residency import Residency
 from gateway.scheduling.steptime import Terms
 
-_REVIEW_STEPS = 8
 _HORIZON_REFILLS = 4
 _FOR_EVER = 1e9
 _ROUNDING = 1e-6
@@ -64,6 +63,12 @@ class Ledger:
     def step_s(self) -> float:
         """As measured lately, with the prompts computed in between."""
         return self.batch.clock.step_s
+
+    @property
+    def full_step_s(self) -> float:
+        """What a step would take if the engine's memory or its slots were full."""
+        taken = max(self.used_tokens / max(1, self.budget_tokens), self.sequences / self.slots)
+        return self.batch.step_s_at(1 / taken) if 0 < taken < 1 else self.step_s
 
     @property
     def sequences(self) -> int:
@@ -123,7 +128,7 @@ class Ledger:
     def advance(self, now_s: float) -> None:
         self.batch.advance(now_s)
         self.step, self._now_s = self.batch.clock.step, now_s
-        if self.step - self._reviewed_step >= _REVIEW_STEPS:
+        if self.step - self._reviewed_step >= REVIEW_STEPS:
             self._review()
 
     def suits(self, job: Job) -> bool:
@@ -209,6 +214,7 @@ class Ledger:
             sent.append(Sent(job.sequences, tokens, begun > 0, job.state.number))
         self.memory.observe(report, sent, self.cache.shared_tokens)
         if report:
+            self.batch.note_queue(report.running, report.waiting + report.deferred)
             size = self.memory.cache_tokens
             self._hit_rate.observe(report, self.prompt_tokens, self.cached_tokens, size)
             inside, kept = report.running + report.waiting, 1 - 1 / _REPORT_MEMORY
@@ -253,7 +259,7 @@ class Ledger:
         if self.used_tokens + line.use(self.step) > room:
             return False
         room -= self.cache.shared_tokens
-        if self._sum_of_peaks + line.use(line.end) + self._slope * _REVIEW_STEPS <= room:
+        if self._sum_of_peaks + line.use(line.end) + self._slope * REVIEW_STEPS <= room:
             return True
         return peak_tokens([*self._lines(), line], self.step) <= room
 

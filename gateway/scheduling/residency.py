@@ -23,6 +23,7 @@ class Residency:
         self._cache = cache
         self._step_time = step_time
         self._miss_share = self._counted_s = 0.0  # Of recent time, had every turn missed.
+        self._first_turn_s = math.inf
 
     def worth_keeping_s(self, job: Job, memory: Memory) -> float:
         """For how long its context may lie idle, if that saves computing it again."""
@@ -33,16 +34,18 @@ class Residency:
 
     def note_turn(self, job: Job, memory: Memory, now_s: float) -> None:
         if history := job.state.history_tokens:
+            self._first_turn_s = min(self._first_turn_s, now_s)
             self._miss_share, self._counted_s = self._recent_miss_share(memory, now_s), now_s
             miss_s = self._step_time.prefill_s(job.state.shared_tokens, history, history)
             self._miss_share += max(0.0, miss_s) / self._memory_s(memory)
 
     def is_full_for(self, job: Job, memory: Memory, idle_room: float, now_s: float) -> bool:
         """A resident's turn always passes, as does a tenant that has less than an even share."""
-        if self._recent_miss_share(memory, now_s) < _COSTLY_MISSES:
+        watched = -math.expm1(min(0.0, self._first_turn_s - now_s) / self._memory_s(memory))
+        if self._recent_miss_share(memory, now_s) <= _COSTLY_MISSES * watched:
             return False
-        cached = self._cache.match(job)[0]
-        if 0 < job.state.history_tokens <= cached:
+        cached, shared = self._cache.match(job)
+        if 0 < job.state.history_tokens - shared < 2 * (cached - shared):
             return False
         tokens = job.prompt_tokens - cached + _HEADROOM * memory.cache_tokens
         if not self._cache.evicts_a_session(tokens, idle_room, now_s):

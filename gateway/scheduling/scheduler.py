@@ -11,7 +11,7 @@ from itertools import count
 from gateway.scheduling import placement
 from gateway.scheduling.backlog import Backlog, Reason, SortKey
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.guard import CHEAP_SHARE
+from gateway.scheduling.guard import Credit
 from gateway.scheduling.job import Job, Progress, Wait
 from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.policy import Policy
@@ -44,7 +44,7 @@ class Scheduler:
         self._running: dict[Job, Ledger] = {}
         self._numbers = count()
         self._refreshed: set[Job] = set()  # Heads whose forecast nothing has outdated.
-        self._credit_s = 0.0  # What cheap jobs may still take ahead of overdue ones.
+        self._credit = Credit()
         self._advanced_s: dict[str, float] = {}
 
     def set_ledgers(self, by_model: Mapping[str, Sequence[Ledger]]) -> None:
@@ -99,11 +99,12 @@ class Scheduler:
             lease_s = 0.0 if output_tokens is None else self._end_turn(job, ledger, now_s)
             ledger.release(job, output_tokens, lease_s)
             tokens = job.progress.tokens / job.sequences if output_tokens is None else output_tokens
-            cost_s = self._prices[job.model].cost(job, tokens, tokens**2).total_s
-            queue.charge(job, cost_s - job.state.cost_s)
+            # Both at the present prices, or a drift in those would count as service.
+            prices = self._prices[job.model]
+            queue.charge(job, prices.actual_s(job, tokens) - prices.expected_s(job))
             if output_tokens is not None:
                 self._refreshed = set()
-                for other in backlog.record_answer(cost_s, output_tokens):
+                for other in backlog.record_answer(output_tokens):
                     self._refresh(other, backlog)
         elif job.state.number in backlog.jobs:
             backlog.remove(job)
@@ -114,14 +115,16 @@ class Scheduler:
         self.best_waiting = {}
         admitted: list[Job] = []
         held_back: dict[FairQueue, list[Job]] = {queue: [] for queue in self._prepare(now_s)}
-        heads = {queue: head for queue in held_back if (head := queue.head((), self._credit_s))}
+        heads = {
+            queue: head for queue in held_back if (head := queue.head((), self._credit.left_s))
+        }
         # An engine stops at the first job that does not fit it, or large jobs would never go.
         stopped: set[Ledger] = set()
         while heads:
             queue = min(heads, key=lambda each: heads[each][0])
             key, job = heads.pop(queue)
-            if self._yields(job.model, key):
-                self.best_waiting.setdefault(job.model, key)
+            if self._yields(job.model, claim := queue.claim(key, job.tenant)):
+                self.best_waiting.setdefault(job.model, claim)
                 continue
             ledgers, backlog = self._ledgers[job.model], queue.waiting[job.tenant]
             if job not in self._refreshed:
@@ -132,13 +135,13 @@ class Scheduler:
                 options = self._with_a_place(job, options, backlog)
             free = [each for each in options if each not in stopped]
             waiting = self.waiting / self._prices[job.model].engines
-            if (overdue and backlog.behind) or len(queue.waiting) > 1:
+            if overdue or len(queue.waiting) > 1:
                 waiting = math.inf
             if chosen := self._choose(job, free, waiting):
-                self._settle_credit(job, key, heads)
+                self._settle_credit(job, key, backlog)
+                self._start(job, chosen, queue)
                 backlog.remove(job)
                 self._count(job, queue, -1)
-                self._start(job, chosen, queue)
                 admitted.append(job)
             elif able and not options:
                 backlog.park(job)
@@ -147,11 +150,11 @@ class Scheduler:
             else:
                 held_back[queue].append(job)
                 if free:
-                    self.best_waiting.setdefault(job.model, key)
+                    self.best_waiting.setdefault(job.model, claim)
                     stopped.add(free[0])
                 if len(held_back[queue]) >= _MAX_HELD_BACK or stopped.issuperset(ledgers):
                     continue
-            if head := queue.head(held_back[queue], self._credit_s):
+            if head := queue.head(held_back[queue], self._credit.left_s):
                 heads[queue] = head
         self._refreshed = {job for jobs in held_back.values() for job in jobs}
         return admitted
@@ -169,6 +172,10 @@ class Scheduler:
         if ledger := self._named(job, engine, now_s):
             lease_s = self._end_turn(job, ledger, now_s - age_s)
             ledger.other_ended(job, output_tokens, lease_s - age_s)
+            job.state.cost_s = self._prices[job.model].actual_s(job, output_tokens)
+            self._backlog(job, now_s)[0].serve(job)
+            if self._a_rival_is_overdue:
+                self._credit.earn(job.state.cost_s, late=True)
 
     def hopeless(self) -> list[Job]:
         """Waiting jobs that would miss their deadlines, or make more others miss theirs."""
@@ -235,7 +242,8 @@ class Scheduler:
         self, job: Job, ledgers: list[Ledger], backlog: Backlog | None = None
     ) -> list[Ledger]:
         """Those on which the job takes no resident session's place."""
-        if self.sessions.is_small(job) or self.observing or not self.policy.holds_sessions:
+        holds = self.sessions.usual_tokens and self.policy.holds_sessions and not self.observing
+        if not holds or self.sessions.is_small(job):
             return ledgers
         # Places are given in turn, except to a session that still has most of its context.
         state = job.state
@@ -285,17 +293,18 @@ class Scheduler:
             self._advance(job.model, now_s)
         return next((each for each in ledgers if each.name == engine), None)
 
-    def _settle_credit(
-        self, job: Job, key: SortKey, heads: Mapping[FairQueue, tuple[SortKey, Job]]
-    ) -> None:
+    def _settle_credit(self, job: Job, key: SortKey, backlog: Backlog) -> None:
         if key.reason == Reason.OVERDUE:
-            earned_s = job.state.cost_s * CHEAP_SHARE / (1 - CHEAP_SHARE)
-            self._credit_s = min(self._credit_s + earned_s, max(self._credit_s, 2 * earned_s))
+            self._credit.earn(job.state.cost_s, backlog.late)
         elif key.reason == Reason.CHEAP and (
             any(each.overdue for queue in self.backlogs.values() for each in queue.waiting.values())
-            or any(rival.reason <= Reason.OVERDUE for rival in self.rivals.values())
+            or self._a_rival_is_overdue
         ):
-            self._credit_s -= job.state.cost_s
+            self._credit.spend(job.state.cost_s)
+
+    @property
+    def _a_rival_is_overdue(self) -> bool:
+        return any(rival.reason <= Reason.OVERDUE for rival in self.rivals.values())
 
     def _backlog(self, job: Job, now_s: float) -> tuple[FairQueue, Backlog]:
         key = job.model, job.priority

@@ -66,7 +66,8 @@ class StepTime:
         """What making so many tokens, and reading so many for them, adds to the steps' base."""
         return self.terms.sequence_s * output_tokens + self.terms.context_s * context_tokens
 
-    def learn(self, work: Work, seconds: float) -> None:
+    def learn(self, work: Work, seconds: float, doubt: float = 0.0) -> None:
+        """`doubt` is the share by which this measurement may be off, beyond the usual."""
         if self._covariance is None or seconds <= 0:
             return
         terms = np.array(self.terms)
@@ -74,7 +75,7 @@ class StepTime:
         expected_s = parts.sum()
         shares = parts / expected_s
         pull = self._covariance @ shares
-        variance = shares @ pull + _NOISE
+        variance = shares @ pull + _NOISE + doubt**2
         most = _MOST_DEVIATIONS * math.sqrt(variance)
         error = max(-most, min(math.log(seconds / expected_s), most))
         self.terms = Terms(*(terms * np.exp(pull * (error / variance))).tolist())

@@ -19,7 +19,7 @@ class Column(IntEnum):
     SIZE = 3
     WEIGHT = 4
     COST_S = 5
-    BASE_S = 6  # The part of the cost that is its share of the steps' base time.
+    OUTPUT_TOKENS = 6  # Of a long answer to it.
     LONGEST_WAIT_S = 7  # That still lets it end in time.
     DEADLINE_S = 8
     PARKED = 9

@@ -70,6 +70,7 @@ class FairQueue:
 
     def charge(self, job: Job, cost_s: float) -> None:
         self._service_s[job.tenant] += cost_s / job.tenant_weight
+        self._backlogs[job.tenant].count_work(cost_s)
 
     def claim(self, key: SortKey, tenant: str) -> SortKey:
         """Between replicas, a tenant that is behind another goes first, whatever its job costs."""

@@ -99,7 +99,7 @@ def test_without_prefix_caching_each_copy_counts():
 
 def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
     long = job(10, UNCERTAIN)
-    engine = holding(long, kv_tokens=5000)
+    engine = holding(long, kv_tokens=50_000)
     assert engine.estimate(long) == 100
     long.progress.tokens = 100
     engine.advance(100)

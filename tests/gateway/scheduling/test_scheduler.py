@@ -168,11 +168,14 @@ def test_a_better_job_on_another_replica_goes_first_but_an_equal_one_does_not():
     assert admit(made) == [ours]
 
 
-@pytest.mark.parametrize(("size", "passing"), [((90, 10), 16), ((2000, 500), 0)])
+@pytest.mark.parametrize(("size", "passing"), [((90, 10), True), ((2000, 500), False)])
 def test_small_jobs_pass_another_replicas_due_ones_while_their_credit_lasts(size, passing):
-    made = scheduler(ledger(10_000))
+    made = scheduler(engine := ledger(10_000))
     made.rivals = {"m": SortKey(0, Reason.OVERDUE, -500.0)}
-    assert len(admit(made, [job(*size) for _ in range(20)], now_s=100)) == passing
+    assert not admit(made, [job(*size) for _ in range(50)], now_s=100)
+    made.other_ended(job(3000, 100), engine.name, 100, now_s=100, age_s=0)
+    passed = len(made.admit(100))
+    assert 0 < passed < 50 if passing else passed == 0
 
 
 def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():

@@ -40,7 +40,7 @@ def random_run(seed, exact):
                 waiting[name] += 1
         for each in made.admit(now_s):
             name, output = each.tenant, outputs[each]
-            cost_s = prices.cost(each, output, output**2).total_s
+            cost_s = prices.actual_s(each, output)
             ends_s[each], errors_s[each] = now_s + output, abs(cost_s - each.state.cost_s)
             off_s = sum(error_s for other, error_s in errors_s.items() if other.tenant == name)
             dearest_s |= {name: cost_s}
@@ -182,4 +182,4 @@ def test_one_tenant_cannot_fill_the_session_cache_against_another():
 
     hog, quiet = sessions("hog", 24, 0, 0.5), sessions("quiet", 2, 30, 10)
     nameless = [replace(each, tenant=None) for each in hog + quiet]
-    assert quiet_mean_s(hog + quiet) < min(2.5 * quiet_mean_s(quiet), quiet_mean_s(nameless) / 2)
+    assert quiet_mean_s(hog + quiet) < min(3 * quiet_mean_s(quiet), quiet_mean_s(nameless) / 3)

@@ -1,9 +1,11 @@
 """Schedulers that hear of each other's turns, with no Redis and no clock between them."""
 
 import json
+from collections import Counter
 from pathlib import Path
 
 import orjson
+import pytest
 
 from gateway.sharing import turns as module
 from gateway.sharing.store import Change
@@ -145,3 +147,30 @@ def test_news_that_is_not_sent_and_turns_that_never_end_are_bounded(monkeypatch)
         first.scheduler.finish(each, 0)
     second.turns.read(news := first.news(), 0)
     assert (len(news), len(second.turns._started)) == (10, 5)
+
+
+@pytest.mark.parametrize(("weight", "share"), [(1, 1 / 2), (3, 3 / 4)])
+def test_tenants_that_reach_different_replicas_still_share_by_weight(weight, share):
+    """The dearer jobs would otherwise always leave the room to the cheaper ones."""
+    pair, served_s = (Replica("x"), Replica("y")), Counter()
+    for replica, tenant in zip(pair, ("dear", "cheap"), strict=True):
+        output, own_weight = (200, weight) if tenant == "dear" else (50, 1)
+        replica.engines[1].open = False
+        for _ in range(200):
+            each = job(6000, output, tenant=tenant, tenant_weight=own_weight)
+            replica.scheduler.submit(each, 0)
+    for _ in range(60):
+        # The engine is full while each says what it would send next.
+        for replica in pair:
+            replica.engines[0].hold(running := job(9990))
+            replica.scheduler.admit(0)
+            replica.engines[0].release(running)
+        claims = [replica.scheduler.best_waiting for replica in pair]
+        for (replica, other), rivals in zip((pair, pair[::-1]), claims[::-1], strict=True):
+            replica.scheduler.rivals = rivals
+            if admitted := replica.scheduler.admit(0):
+                replica.end(each := admitted[0])
+                replica.tell(other)
+                served_s[each.tenant] += each.state.cost_s
+                break
+    assert served_s["dear"] / served_s.total() == pytest.approx(share, abs=0.05)
