@@ -163,7 +163,7 @@ async def queued_kb(count: int = 10_000) -> float:
 async def feature_costs(against: Path | None) -> None:
     """The variants are loaded at the same time, so that a busy machine slows them alike."""
     loads = {
-        "CPU us a token": (64, 64, 500, True),
+        "CPU us a token": (128, 64, 500, True),
         "a request": (2000, 16, 500, False),
         "a stream of one token": (2000, 16, 1, True),
         "a request, one at a time": (1000, 1, 500, False),
