@@ -87,8 +87,11 @@ class Engine:
         return Report(len(self.running), len(self.waiting), min(1.0, usage))
 
 
-def overload(model, gated, late_steps=0, streamed=True):
-    """Keep three engines' worth of requests open. Return what each settled step saw."""
+def overload(model, gated, late_steps=0, streamed=True, growth=1):
+    """Keep three engines' worth of requests open. Return what each settled step saw.
+
+    Halfway through the settling, prompts become `growth` times as long.
+    """
     rng, engine = random.Random(0), Engine(model)
     ledger = Ledger("engine", Capacity(model.stated_tokens, model.block))
     gate, reports, seen = scheduler(ledger), [], []
@@ -97,6 +100,7 @@ def overload(model, gated, late_steps=0, streamed=True):
         now_s = step * STEP_S
         for _ in range(arrivals):
             prompt = round(rng.choice(model.prompts) * rng.uniform(0.8, 1.2))
+            prompt = round(prompt * growth) if step >= SETTLED_STEP / 2 else prompt
             new = job(prompt, rng.randint(20, 80), streamed=streamed)
             gate.submit(new, now_s) if gated else engine.waiting.append(new)
         engine.waiting.extend(gate.admit(now_s))
@@ -118,18 +122,28 @@ def overload(model, gated, late_steps=0, streamed=True):
     return zip(*seen, strict=True)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(24))
 def test_any_engine_is_kept_full_and_few_wait_inside_it(seed):
     rng = random.Random(seed)
     error = (1 / 50, 50)[seed] if seed < 2 else math.exp(rng.uniform(-1, 1) * math.log(50))
     model = Model.draw(rng, error)
     bare_tokens, bare_usage, _, _ = overload(model, gated=False)
-    tokens, usage, waiting, _ = overload(model, gated=True, late_steps=rng.choice([0, 5, 30]))
+    late_steps, streamed = rng.choice([0, 5, 30]), seed % 3 != 2
+    tokens, usage, waiting, _ = overload(model, True, late_steps, streamed)
     # With mixed lengths the order decides whose tokens fall in the window, so each token is
     # weighed by the memory that it took.
     assert sum(usage) >= 0.95 * sum(bare_usage)
     assert len(model.prompts) > 1 or sum(tokens) >= 0.95 * sum(bare_tokens)
     assert mean(waiting) <= 0.15 * mean(tokens)
+
+
+@pytest.mark.parametrize("growth", [0.3, 5])
+@pytest.mark.parametrize("error", [1 / 10, 10])
+def test_what_was_learned_follows_a_change_in_the_prompts(error, growth):
+    model = Model(1500, 250, 5, (500,), 40, error)
+    bare_tokens, *_ = overload(model, gated=False, growth=growth)
+    tokens, _, waiting, _ = overload(model, gated=True, growth=growth)
+    assert sum(tokens) >= 0.95 * sum(bare_tokens) and mean(waiting) <= 0.15 * mean(tokens)
 
 
 @pytest.mark.parametrize("late_steps", [0, 30, 100])
