@@ -248,13 +248,16 @@ async def test_killing_one_of_two_engines_under_load_loses_no_answer(rig):
     def begins(call):
         Teller(call).tell(1 + len(doomed.calls) % 19)
 
+    def all_have_begun():
+        return all(job.progress.tokens for job in ledger.jobs)
+
     doomed, other = await rig.engine(begins, kv_tokens=410), await rig.engine(kv_tokens=410)
     gateway = await rig.gateway([doomed, other], resume_streams=True)
     bodies = [chat(f"{n} a", max_tokens=20, ignore_eos=True, **USAGE) for n in range(100)]
     answers = list(map(gateway.post, bodies))
-    jobs = gateway.view_of(doomed).ledger.jobs
-    await until(lambda: gateway.waiting and len(jobs) > 9 and all(e.progress.tokens for e in jobs))
-    begun = len(jobs)
+    ledger = gateway.view_of(doomed).ledger
+    await until(lambda: gateway.waiting and len(ledger.jobs) > 9 and all_have_begun())
+    begun = len(ledger.jobs)
     doomed.kill()
     other.release(finishes)
     for answer in await asyncio.gather(*answers):
