@@ -88,7 +88,7 @@ def scraped(tmp_path_factory):
         start = stack.enter_context
         redis = start(processes.redis(folder))
         # Slow enough that waiting, and not the CPU, makes the latencies.
-        engine = start(processes.engine("--speed", 15, "--kv-tokens", KV_TOKENS))
+        engine = start(processes.engine("--speed", 40, "--kv-tokens", KV_TOKENS))
         shared = f"--redis=redis://127.0.0.1:{redis.port}"
         replicas = [start(processes.gateway(engine.url, shared)) for _ in range(2)]
         scraped = Scraped(start(prometheus(folder, replicas)).url, replicas[0].url)
