@@ -22,7 +22,8 @@ async def interval(gateway, body, *arguments, **options):
 
 
 async def test_reservations_follow_observed_outputs_and_not_prompt_size(rig):
-    engine, gateway = await rig.pair(as_asked, kv_tokens=100_000)
+    # The default policy may hold the costly one back, by step times that mean nothing here.
+    engine, gateway = await rig.pair(as_asked, kv_tokens=100_000, policy="fcfs")
     long_in, long_out = chat("word " * 500, seed=5), chat("Write a story", seed=1000)
     for _ in range(100):
         short, long = await interval(gateway, long_in), await interval(gateway, long_out)
