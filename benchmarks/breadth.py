@@ -1,33 +1,23 @@
-"""The default gateway against the bare engine on many engines, traces and loads; simulated."""
+"""The default gateway against the best plain balancer on many machines, workloads and loads.
+
+Simulated, from a cold start, with lengths hidden.
+"""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
+from typing import NamedTuple
 
-from benchmarks.common import (
-    PAPER_ENGINE,
-    capacity_per_s,
-    compare,
-    parser_with_data,
-    print_table,
-    read,
-)
+from benchmarks.common import compare, parser_with_data, print_table, read
 from gateway.scheduling.policy import Policy
-from loadgen.engine.model import EngineSpec
-from loadgen.engine.timing import StepTime
-from loadgen.request import Request
+from loadgen.engine.machines import MACHINES
+from loadgen.forecast.sweep import Sweep
 from loadgen.simulator.arms import Setup
-from loadgen.simulator.bare import BARE
-from loadgen.workload.arrivals import at_rate, scale_times, with_arrivals
+from loadgen.workload.builtin import generate
 
-# Apart from the first, these are made-up shapes, each short of something else.
-ENGINES = (
-    PAPER_ENGINE,
-    EngineSpec(60_000, 16, 128, 4096, step_time=StepTime(15, 0.08, 0.06, 0.00008)),
-    EngineSpec(200_000, 16, 32, 2048, step_time=StepTime(20, 0.1, 0.1, 0.00005)),
-    EngineSpec(400_000, 16, 256, 8192, step_time=StepTime(7, 0.025, 0.03, 0.00004)),
-)
-WORKLOADS = {
+TRACES = {
     "80/20 mix": "workloads/mix_80_20_seed4.csv",
     "Azure code": "traces/AzureLLMInferenceTrace_code.csv",
     "Azure conv": "traces/AzureLLMInferenceTrace_conv.csv",
@@ -37,37 +27,70 @@ WORKLOADS = {
     "`mix_a`": "prompts/mix_a.jsonl.gz",
     "`mix_b`": "prompts/mix_b.jsonl.gz",
 }
-LOADS = (1.3, 2.0)
-ROWS = 1200
-TAIL_LIMIT = 1.15
+BUILT_IN = {"documents": 1.0, "reasoning": 0.3, "conversations": 0.4, "agents": 0.06}  # Of --rows.
+ENGINES = {"conversations": 2, "agents": 2}
+LOADS = (0.5, 0.9, 1.3, 2.0)
+MEAN_LIMIT, TAIL_LIMIT = 1.05, 1.15
 
 
-def arrivals(rows: Sequence[Request], spec: EngineSpec) -> Iterator[Sequence[Request]]:
-    yield scale_times(rows, 0)
-    capacity = capacity_per_s(rows, spec)
-    for load in LOADS:
-        timed = rows[-1].arrival_s
-        yield at_rate(rows, load * capacity) if timed else with_arrivals(rows, load * capacity, 0)
+class Run(NamedTuple):
+    workload: str
+    machine: str
+    load: float
+    gain: float
+    tail: float
+    failed: int
+
+    @property
+    def misses(self) -> bool:
+        return 1 / self.gain > MEAN_LIMIT or self.tail > TAIL_LIMIT or self.failed > 0
 
 
-def row(name: str, path: Path) -> Sequence[object]:
-    runs = []
-    for spec in ENGINES:
-        run = Setup(spec, Policy()).run
-        for requests in arrivals(read(path, spec)[-ROWS:], spec):
-            runs.append(compare(run("sorted-f", requests), run(BARE, requests)))
-    gains, _, tails, _, failed = zip(*runs, strict=True)
-    spreads = (
-        f"{geometric_mean(each):.2f} ({min(each):.2f}-{max(each):.2f})" for each in (gains, tails)
-    )
-    return name, *spreads, sum(each > TAIL_LIMIT for each in tails), sum(failed)
+def runs(workload: str, machines: Sequence[str], data: Path, rows: int) -> list[Run]:
+    found = []
+    for machine in machines:
+        spec = MACHINES[machine].spec
+        if workload in TRACES:
+            requests = read(data / TRACES[workload], spec)[-rows:]
+        elif spec.context_tokens:  # The paper's cache is too small for the built-in ones.
+            requests = generate(workload, round(BUILT_IN[workload] * rows))
+        else:
+            continue
+        sweep = Sweep(Setup(spec, Policy(), ENGINES.get(workload, 1)), requests)
+        for load in LOADS:
+            rate_per_s = load * sweep.capacity.per_s
+            arms = "sorted-f", sweep.baseline(rate_per_s)
+            gain, _, tail, _, failed = compare(*(sweep.result(arm, rate_per_s) for arm in arms))
+            found.append(Run(workload, machine, load, gain, tail, failed))
+    return found
+
+
+def summaries(results: Iterator[list[Run]], misses: list[Run]) -> Iterator[Sequence[object]]:
+    for found in filter(None, results):
+        misses += (run for run in found if run.misses)
+        workloads, _, _, gains, tails, failed = zip(*found, strict=True)
+        spreads = (
+            f"{geometric_mean(each):.2f} ({min(each):.2f}-{max(each):.2f})"
+            for each in (gains, tails)
+        )
+        yield workloads[0], len(found), *spreads, sum(failed)
 
 
 def main() -> None:
-    data = parser_with_data(__doc__).parse_args().data
-    header = ("Workload", "Mean, times lower", "p99 ratio", f"Runs above {TAIL_LIMIT}", "Failed")
-    rows = (row(name, data / file) for name, file in WORKLOADS.items())
-    print_table("Cold, lengths hidden: the geometric mean and range of 12 runs", header, rows)
+    parser = parser_with_data(__doc__)
+    parser.add_argument("--machine", choices=MACHINES, action="append", help="(default: all)")
+    parser.add_argument("--workload", choices=[*TRACES, *BUILT_IN], action="append")
+    parser.add_argument("--rows", type=int, default=600, help="of each trace (default: 600)")
+    parser.add_argument("--processes", type=int, help="(default: one for each core)")
+    args = parser.parse_args()
+    one = partial(runs, machines=args.machine or list(MACHINES), data=args.data, rows=args.rows)
+    misses: list[Run] = []
+    with ProcessPoolExecutor(args.processes) as pool:
+        rows = summaries(pool.map(one, args.workload or [*TRACES, *BUILT_IN]), misses)
+        header = "Workload", "Runs", "Mean, times lower", "p99 ratio", "Failed"
+        print_table("The geometric mean and the range", header, rows)
+    title = f"Runs with a mean above {MEAN_LIMIT} or a p99 above {TAIL_LIMIT} times the baseline's"
+    print_table(title, ("Workload", "Machine", "Load", *header[2:]), misses)
 
 
 if __name__ == "__main__":

@@ -199,6 +199,6 @@ class Backlog:
         self._planned_step = self._step
         self._arrivals_until_replan = (len(self.jobs) - len(self.parked)) / 2
         work_s = table[Column.COST_S] * self.seconds_per_cost
-        self.hopeless = deadlines.hopeless(table, work_s, self._now_s, _JOBS_AT_A_TIME)
+        self.hopeless = deadlines.hopeless(table, work_s, self._now_s)
         if self._guard:
             self._guard.review(table, work_s, self._now_s)

@@ -14,10 +14,10 @@ from gateway.scheduling.job import Job
 from gateway.scheduling.steptime import StepTime, Terms, Work
 
 REVIEW_STEPS = 8
-_PREFILL_QUEUE_STEPS = 6  # In base times.
+_PREFILL_QUEUE_STEPS = 8  # In base times.
 _OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.
-_COSTLY = 4  # Times the work of a typical job that runs.
-_CROWDING = 2
+_COSTLY = 8  # Times the work of a typical job that runs.
+_CROWDING = 1.5
 
 
 @dataclass(slots=True)
@@ -33,6 +33,7 @@ class _Running:
     alone: bool  # Whether no other prompt was ahead of it.
     decoding: tuple[float, float, Work] | None = None  # When first seen with tokens.
     timed_s: float = 0.0  # The last review that saw new tokens.
+    timed_review: int = 0
     timed_tokens: float = 0.0  # For each sequence, by then.
 
 
@@ -41,6 +42,7 @@ class Batch:
         self.step_time = StepTime(known)
         self.clock = StepClock(known and known.base_s)
         self.sequences = 0
+        self._reviews = 0  # Those that timed a stream.
         self._running: dict[Job, _Running] = {}
         self._prefilling: dict[Job, _Running] = {}
         self._context_tokens = self._work_s = self._output_tokens = 0.0
@@ -114,13 +116,17 @@ class Batch:
         for job, running in self._running.items():
             produced = job.progress.tokens / job.sequences
             if produced > running.timed_tokens:
-                if running.timed_tokens:
+                # One that stood still while others went on was preempted, or thought unseen.
+                if running.decoding and self._reviews - running.timed_review < REVIEW_STEPS:
                     seconds += self._now_s - running.timed_s
                     tokens += produced - running.timed_tokens
-                running.decoding = running.decoding or (self._now_s, produced, done)
-                running.timed_s, running.timed_tokens = self._now_s, produced
+                else:
+                    running.decoding = self._now_s, produced, done
+                running.timed_s, running.timed_review = self._now_s, self._reviews
+                running.timed_tokens = produced
             context += job.choices * job.prompt_tokens + job.progress.tokens
         if tokens:
+            self._reviews += 1
             self.clock.observe(seconds, tokens, self.sequences)
         self._context_tokens = context
 
@@ -182,9 +188,8 @@ class Batch:
         own_s, typical_s = self.work_s(job, cached_tokens), math.exp(self._log_work / count)
         if own_s <= _COSTLY * typical_s:
             return False
-        delay_s = (1 - _COSTLY * typical_s / own_s) * self._work_s * sequences / count
-        unhindered_s = base_s * self._output_tokens / count
-        return delay_s * self._decode_s / base_s > _CROWDING * math.sqrt(waiting) * unhindered_s
+        slowdown = self._work_s * sequences / (base_s * self._output_tokens)
+        return (1 - self._work_s / count / own_s) * slowdown**2 > _CROWDING * waiting
 
     def _prefill_s(self, job: Job, cached_tokens: int) -> float:
         return self.step_time.prefill_s(cached_tokens, job.state.history_tokens, job.prompt_tokens)

@@ -18,9 +18,9 @@ from gateway.scheduling.table import Column, Table
 LONGEST_WAIT_STEPS = 4000
 SHORTEST_WAIT_STEPS = 100
 LATE_SHARE = 1 / 4  # Of an overdue job's cost: what may pass it while allowances are broken.
-_TRUST = 0.8  # Overrating the work ahead would cost the tail more than underrating costs the mean.
+_TRUST = 3 / 4  # Overrating the work ahead costs the tail more than underrating it costs the mean.
 _FORGETTING = 1 / 4  # Seconds a second, of the longest wait so far.
-_MOST_WAITS = 3  # A short backlog would not fill the bare engine, so its steps would stay quick.
+_MOST_WAITS = 4  # A short backlog would not fill the bare engine, so its steps would stay quick.
 _ANSWERS = 256
 
 
@@ -47,11 +47,14 @@ class TailGuard:
         """`work_s` is how long each waiting job keeps the engines from the next."""
         waited_s, work_s = now_s - table[Column.ARRIVAL_S], _TRUST * work_s
         allowed_s = self._allowed_s(table, float(work_s.sum()), waited_s.max(initial=0), now_s)
+        own_s, has_deadline = table[Column.LONGEST_WAIT_S], np.isfinite(table[Column.DEADLINE_S])
+        # A near deadline bounds a wait by itself, and more are met if the cheapest go first.
+        allowed_s[has_deadline & (own_s < _MOST_WAITS * allowed_s)] = math.inf
         self.late = bool((waited_s > allowed_s).any())
         wait_s = waited_s + work_s.cumsum() - work_s
-        # A deadline can make older jobs go first too, so it never gets a job past one of them.
-        own_s = table[Column.LONGEST_WAIT_S]
-        rows = np.flatnonzero((wait_s > allowed_s) | ((wait_s > own_s / 2) & (wait_s < own_s)))
+        # A client's timeout makes older jobs go first too, so it gets no job past one of them.
+        gives_up = ~has_deadline & (wait_s > own_s / 2) & (wait_s < own_s)
+        rows = np.flatnonzero((wait_s > allowed_s) | gives_up)
         self._last_overdue = int(table[Column.NUMBER][rows[-1]]) if len(rows) else -1
 
     def _allowed_s(self, table: Table, backlog_s: float, oldest_s: float, now_s: float) -> Values:
@@ -68,7 +71,7 @@ class TailGuard:
         # On the bare engine the resident sessions would miss too, and be in the queue.
         own_s = np.maximum(own_s, 2 * wait_s * table[Column.PARKED])
         newest_s = now_s - self._last_arrival_s + backlog_s  # Even in order of arrival.
-        least_s = max(wait_s, newest_s, SHORTEST_WAIT_STEPS * prices.step_s)
+        least_s = max(self._longest_s, newest_s, SHORTEST_WAIT_STEPS * prices.step_s)
         return np.maximum(np.minimum(own_s, _MOST_WAITS * wait_s), least_s)
 
 

@@ -15,14 +15,13 @@ from weakref import WeakKeyDictionary
 from gateway.backends.counting import count_on_engine
 from gateway.backends.engine import Engine
 from gateway.backends.wire import Headers
-from gateway.dialects.completions import COMPLETIONS
-from gateway.dialects.prompt import Prompt
+from gateway.dialects import read_prompt
+from gateway.dialects.chat import CHAT
 from gateway.dialects.summary import Summary
 
 _SAMPLES = 15  # Their median ignores the odd answer with hidden reasoning or a buffered tool call.
 _FEWEST_EVENTS = 12
 _COUNT_EVERY_S = 2.0
-_REPEATS = 8  # Counting a text several times over hides the start token that a tokenizer adds.
 _LONGEST_TEXT = 4096
 _NOISE = 1.3  # A few words that are cut out of an answer may count differently.
 
@@ -61,11 +60,15 @@ class EventSizes:
 async def _count(engine: Engine, texts: list[str], credentials: Headers, samples: _Samples) -> None:
     if len(text := "".join(texts)) > _LONGEST_TEXT:
         return
-    prompt = Prompt(COMPLETIONS, None, False, texts=[text * _REPEATS])
-    if tokenizer := engine.target.tokenizer:
-        tokens = await asyncio.to_thread(tokenizer.count, prompt)
-    else:
-        tokens = await count_on_engine(engine, prompt, credentials)
-    if tokens:
-        ratio = tokens // _REPEATS / len(texts)
+    once = await _tokens(engine, text, credentials)
+    if once and (twice := await _tokens(engine, text * 2, credentials)):
+        ratio = (twice - once) / len(texts)  # The difference is without the chat template.
         samples.add(ratio if ratio > _NOISE else 1.0)
+
+
+async def _tokens(engine: Engine, text: str, credentials: Headers) -> int | None:
+    """As a chat, since an engine that can count one may have no way to count bare text."""
+    prompt = read_prompt(CHAT, {"messages": [{"role": "user", "content": text}]})
+    if tokenizer := engine.target.tokenizer:
+        return await asyncio.to_thread(tokenizer.count, prompt)
+    return await count_on_engine(engine, prompt, credentials)
