@@ -3,7 +3,7 @@
 from gateway.scheduling.steptime import Terms
 
 _FASTEST_STEP_S = 0.0002
-_MEMORY_STEPS = 200
+MEMORY = 256  # How many recent steps, answers or turns an estimate rests on.
 
 
 class StepClock:
@@ -25,7 +25,7 @@ class StepClock:
         """Some of the `running` sequences took `seconds`, summed over them, to make `tokens`."""
         if self._fixed:
             return
-        kept = 1 / (1 + tokens / (_MEMORY_STEPS * max(1, running)))
+        kept = 1 / (1 + tokens / (MEMORY * max(1, running)))
         self._seconds = self._seconds * kept + seconds
         self._tokens = self._tokens * kept + tokens
         if self._tokens:

@@ -10,6 +10,7 @@ from collections import deque
 
 import numpy as np
 
+from gateway.scheduling.clock import MEMORY
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.job import Job
 from gateway.scheduling.solvers import Values
@@ -18,10 +19,9 @@ from gateway.scheduling.table import Column, Table
 LONGEST_WAIT_STEPS = 4000
 SHORTEST_WAIT_STEPS = 100
 LATE_SHARE = 1 / 4  # Of an overdue job's cost: what may pass it while allowances are broken.
-_TRUST = 3 / 4  # Overrating the work ahead costs the tail more than underrating it costs the mean.
+_TRUST = 0.7  # Overrating the work ahead costs the tail more than underrating it costs the mean.
 _FORGETTING = 1 / 4  # Seconds a second, of the longest wait so far.
 _MOST_WAITS = 4  # A short backlog would not fill the bare engine, so its steps would stay quick.
-_ANSWERS = 256
 
 
 class TailGuard:
@@ -29,7 +29,7 @@ class TailGuard:
         self.late = False  # Whether a job has waited for longer than it was allowed.
         self._factor = factor
         self._prices = prices
-        self._outputs: deque[int] = deque(maxlen=_ANSWERS)
+        self._outputs: deque[int] = deque(maxlen=MEMORY)
         self._last_arrival_s = self._reviewed_s = self._longest_s = 0.0
         self._last_overdue = -1
 

@@ -6,17 +6,17 @@ Only `hold` and `release` change what is counted. Nothing that runs expires on a
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from gateway.scheduling.batch import REVIEW_STEPS, Batch
+from gateway.scheduling.batch import Batch
 from gateway.scheduling.cache import PrefixCache
 from gateway.scheduling.capacity import Capacity
 from gateway.scheduling.fit import Reservation, peak_tokens
 from gateway.scheduling.hits import HitRate
 from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.memory import Memory, Report, Sent
-from gateway.scheduling.residency import Residency
+from gateway.scheduling.meter import REVIEW_STEPS
+from gateway.scheduling.residency import REFILLS, Residency
 from gateway.scheduling.steptime import Terms
 
-_HORIZON_REFILLS = 4
 _FOR_EVER = 1e9
 _ROUNDING = 1e-6
 _REPORT_MEMORY = 60
@@ -188,7 +188,7 @@ class Ledger:
 
     def other_started(self, job: Job) -> None:
         """Another replica has sent a job. Its memory comes with `set_others`."""
-        self.batch.note_prompt(job, self._note_prompt(job))
+        self.batch.meter.note_prompt(self.batch.prompt_work(job, self._note_prompt(job)))
         self.cache.forget(job)
 
     def other_ended(self, job: Job, output_tokens: int, lease_s: float) -> None:
@@ -214,7 +214,7 @@ class Ledger:
             sent.append(Sent(job.sequences, tokens, begun > 0, job.state.number))
         self.memory.observe(report, sent, self.cache.shared_tokens)
         if report:
-            self.batch.note_queue(report.running, report.waiting + report.deferred)
+            self.batch.meter.note_queue(report.running, report.waiting + report.deferred, now_s)
             size = self.memory.cache_tokens
             self._hit_rate.observe(report, self.prompt_tokens, self.cached_tokens, size)
             inside, kept = report.running + report.waiting, 1 - 1 / _REPORT_MEMORY
@@ -286,9 +286,7 @@ class Ledger:
         else:
             # Memory kept free for a distant, uncertain peak costs more than a preemption would.
             terms = self.step_time.terms
-            steps = int(
-                _HORIZON_REFILLS * self.memory.cache_tokens * terms.prefill_s / terms.base_s
-            )
+            steps = int(REFILLS * self.memory.cache_tokens * terms.prefill_s / terms.base_s)
             horizon = max(job.forecast.low, int(produced) + steps)
             median = job.forecast.median_after(int(produced))
             estimate = min(median, horizon, job.max_output or rest)

@@ -13,7 +13,7 @@ from gateway.scheduling.steptime import StepTime
 
 # Idle memory costs an engine at most a quarter of its share of the time. So a token is worth
 # keeping for as long as it would take to compute the whole cache four times.
-_REFILLS = 4
+REFILLS = 4
 _HEADROOM = 0.1  # Of the cache, for resident sessions to grow into.
 _COSTLY_MISSES = 1 / 3  # Of the engine's time. Below that, waiting would cost more.
 
@@ -28,9 +28,7 @@ class Residency:
     def worth_keeping_s(self, job: Job, memory: Memory) -> float:
         """For how long its context may lie idle, if that saves computing it again."""
         tokens = max(1, job.prompt_tokens)
-        return (
-            _REFILLS * memory.cache_tokens * self._step_time.prefill_s(0, tokens, tokens) / tokens
-        )
+        return REFILLS * memory.cache_tokens * self._step_time.prefill_s(0, tokens, tokens) / tokens
 
     def note_turn(self, job: Job, memory: Memory, now_s: float) -> None:
         if history := job.state.history_tokens:
@@ -59,4 +57,4 @@ class Residency:
 
     def _memory_s(self, memory: Memory) -> float:
         terms = self._step_time.terms
-        return terms.base_s + _REFILLS * memory.cache_tokens * terms.prefill_s
+        return terms.base_s + REFILLS * memory.cache_tokens * terms.prefill_s

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gateway.scheduling.clock import MEMORY
 from gateway.scheduling.job import Job
 
 _MAX_KEYS = 65_536
-_MEMORY = 256  # How many turns the estimates rest on.
 _SMALL_SHARE = 1 / 8  # Of a usual session's context.
 _LATER = -1
-_COUNTS = np.arange(1.0, _MEMORY + 1)
+_COUNTS = np.arange(1.0, MEMORY + 1)
 
 
 @dataclass(slots=True)
@@ -34,7 +34,7 @@ class Sessions:
     def __init__(self) -> None:
         self.usual_tokens = 0.0  # The context that a token of a session typically belongs to.
         self._turns: OrderedDict[int, _Turn | None] = OrderedDict()  # None: a shared start.
-        self._pauses_s = np.zeros(_MEMORY)  # The latest, in a ring.
+        self._pauses_s = np.zeros(MEMORY)  # The latest, in a ring.
         self._pauses = 0
         # By kind, with older ones counting less. A later turn is itself proof of one return.
         self._ended, self._returned = {_LATER: 1.0}, {_LATER: 1.0}
@@ -48,15 +48,15 @@ class Sessions:
         history_tokens = min(job.prefix.ends[blocks - 1], job.prompt_tokens)
         if not turn.continued_blocks:
             self._returned[turn.kind] += 1
-            self._pauses_s[self._pauses % _MEMORY] = max(0.0, now_s - turn.ended_s)
+            self._pauses_s[self._pauses % MEMORY] = max(0.0, now_s - turn.ended_s)
             self._pauses += 1
-            weight = min(1, history_tokens / (self.usual_tokens or 1) / min(self._pauses, _MEMORY))
+            weight = min(1, history_tokens / (self.usual_tokens or 1) / min(self._pauses, MEMORY))
             self.usual_tokens += weight * (history_tokens - self.usual_tokens)
         turn.continued_blocks = blocks
         return history_tokens, turn.engine
 
     def ended(self, job: Job, engine: str, now_s: float) -> None:
-        kind, kept = _kind(job), 1 - 1 / _MEMORY
+        kind, kept = _kind(job), 1 - 1 / MEMORY
         self._ended[kind] = self._ended.get(kind, 0) * kept + 1
         self._returned[kind] = self._returned.get(kind, 0) * kept
         keys = job.prefix.keys
