@@ -3,6 +3,7 @@
 Only `hold` and `release` change what is counted. Nothing that runs expires on a timer.
 """
 
+import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
@@ -139,13 +140,15 @@ class Ledger:
         size = max(self.capacity.kv_tokens, self.memory.room(job.sequences))
         return job.prompt_tokens + job.sequences * job.forecast.median <= size
 
-    def obstacle(self, job: Job) -> Wait | None:
-        """What it lacks for the job. An idle engine takes any."""
+    def obstacle(self, job: Job, waiting: float = math.inf) -> Wait | None:
+        """What it lacks for the job, while so many wait for it. An idle engine takes any."""
         if not self.sequences:
             return None
         if self.sequences + job.sequences > self.memory.max_sequences * self.share:
             return Wait.SLOTS
         cached, shared = self.cache.match(job)
+        if self.batch.is_too_crowded_for(job, cached, max(1, waiting)):
+            return Wait.STEP_TIME
         if self.batch.prefill_is_full(job, cached, self.capacity.max_prefill_tokens):
             return Wait.PREFILL
         return None if self._has_memory(job, shared) else Wait.MEMORY

@@ -18,6 +18,11 @@ _HEADROOM = 0.1  # Of the cache, for resident sessions to grow into.
 _COSTLY_MISSES = 1 / 3  # Of the engine's time. Below that, waiting would cost more.
 
 
+def is_resident(job: Job, cached_tokens: int, shared_tokens: int) -> bool:
+    """Whether a turn still has most of the context that is its session's own."""
+    return 0 < job.state.history_tokens - shared_tokens < 2 * (cached_tokens - shared_tokens)
+
+
 class Residency:
     def __init__(self, cache: PrefixCache, step_time: StepTime) -> None:
         self._cache = cache
@@ -43,7 +48,7 @@ class Residency:
         if self._recent_miss_share(memory, now_s) <= _COSTLY_MISSES * watched:
             return False
         cached, shared = self._cache.match(job)
-        if 0 < job.state.history_tokens - shared < 2 * (cached - shared):
+        if is_resident(job, cached, shared):
             return False
         tokens = job.prompt_tokens - cached + _HEADROOM * memory.cache_tokens
         if not self._cache.evicts_a_session(tokens, idle_room, now_s):

@@ -8,12 +8,12 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 
-from gateway.scheduling import placement
 from gateway.scheduling.backlog import Backlog, Reason, SortKey
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.guard import Credit
 from gateway.scheduling.job import Job, Progress, Wait
 from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.placement import Placement
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.sessions import Sessions
 from gateway.scheduling.tenants import FairQueue
@@ -21,7 +21,6 @@ from gateway.scheduling.tenants import FairQueue
 MAX_EVICTIONS = 2
 _MAX_HELD_BACK = 16  # How many jobs of one queue a pass may find waiting for a busy engine.
 _RIVAL_TOLERANCE = 1.5  # Replicas need not take turns over jobs of about the same cost.
-_TRIES = 3  # If the best engines have no room, the others are unlikely to.
 
 
 class Scheduler:
@@ -32,12 +31,13 @@ class Scheduler:
     ) -> None:
         """`timed` runs each replan, so that the caller can measure it."""
         self.policy = policy
-        self.observing = False  # Every job then goes at once.
         self.backlogs: dict[tuple[str, int], FairQueue] = {}
         self.waiting = 0
         self.sessions = Sessions()
         self.best_waiting: dict[str, SortKey] = {}  # By model, of the jobs that a pass left.
         self.rivals: Mapping[str, SortKey] = {}  # The same from other replicas.
+        self.observing = False  # Every job then goes at once.
+        self._placement = Placement(policy, self.sessions)
         self._timed = timed
         self._ledgers: Mapping[str, Sequence[Ledger]] = {}
         self._prices: dict[str, Prices] = defaultdict(lambda: Prices(policy.as_printed))
@@ -68,11 +68,10 @@ class Scheduler:
         self._look_up(job)
         backlog.note_arrival(job)
         state.held_by = Wait.ORDER if self.waiting else None
-        if at_once and not self.waiting and not self._is_hopeless(job):
-            options = self._with_a_place(job, self._candidates(job, now_s))
-            if chosen := self._choose(job, options, 1):
-                self._start(job, chosen, queue)
-                return
+        may_go = at_once and not self.waiting and not self._is_hopeless(job)
+        if may_go and (chosen := self._choose(job, self._with_a_place(job, now_s), 1)):
+            self._start(job, chosen, queue)
+            return
         self._expect(job, now_s)
         backlog.add(job)
         self._count(job, queue, +1)
@@ -130,13 +129,13 @@ class Scheduler:
             if job not in self._refreshed:
                 self._refresh(job, backlog)
             overdue = key.reason == Reason.OVERDUE
-            options = able = self._candidates(job, now_s)
-            if not overdue:
-                options = self._with_a_place(job, options, backlog)
+            options = able = self._placement.candidates(job, ledgers, now_s)
+            if not overdue and not self.observing:
+                options = self._placement.with_a_place(job, able, min(backlog.parked, default=None))
             free = [each for each in options if each not in stopped]
             waiting = self.waiting / self._prices[job.model].engines
             if overdue or len(queue.waiting) > 1:
-                waiting = math.inf
+                waiting = math.inf  # No job is held for step time.
             if chosen := self._choose(job, free, waiting):
                 self._settle_credit(job, key, backlog)
                 self._start(job, chosen, queue)
@@ -215,7 +214,7 @@ class Scheduler:
                     backlog.advance(now_s)
                     if backlog.parked:
                         job = backlog.parked[min(backlog.parked)]
-                        if self._with_a_place(job, self._candidates(job, now_s)):
+                        if self._with_a_place(job, now_s):
                             backlog.unpark(job)
                 ready.append(queue)
         return ready
@@ -234,42 +233,14 @@ class Scheduler:
             return False
         return job.deadline_s < self._prices[job.model].run_s(job, 1)
 
-    def _candidates(self, job: Job, now_s: float) -> list[Ledger]:
-        returns = self.sessions.chance_of_return(job) > 1 / 2
-        return placement.candidates(job, self._ledgers.get(job.model, ()), now_s, returns)
-
-    def _with_a_place(
-        self, job: Job, ledgers: list[Ledger], backlog: Backlog | None = None
-    ) -> list[Ledger]:
-        """Those on which the job takes no resident session's place."""
-        holds = self.sessions.usual_tokens and self.policy.holds_sessions and not self.observing
-        if not holds or self.sessions.is_small(job):
-            return ledgers
-        # Places are given in turn, except to a session that still has most of its context.
-        state = job.state
-        newcomer = 2 * (state.cached_tokens - state.shared_tokens) <= state.history_tokens
-        if (
-            backlog
-            and backlog.parked
-            and min(backlog.parked) < state.number
-            and (newcomer or not state.history_tokens)
-        ):
-            return []
-        return [each for each in ledgers if each.has_a_place(job)]
+    def _with_a_place(self, job: Job, now_s: float) -> list[Ledger]:
+        able = self._placement.candidates(job, self._ledgers.get(job.model, ()), now_s)
+        return able if self.observing else self._placement.with_a_place(job, able)
 
     def _choose(self, job: Job, ledgers: list[Ledger], waiting: float) -> Ledger | None:
         if self.observing:
-            return ledgers[0] if ledgers else None
-        for ledger in ledgers[:_TRIES]:
-            if self.policy.holds_costly and ledger.batch.is_too_crowded_for(
-                job, ledger.cache.match(job)[0], max(1, waiting)
-            ):
-                job.state.held_by = Wait.STEP_TIME
-            elif obstacle := ledger.obstacle(job):
-                job.state.held_by = obstacle
-            else:
-                return ledger
-        return None
+            return next(iter(ledgers), None)
+        return self._placement.first_with_room(job, ledgers, waiting)
 
     def _start(self, job: Job, ledger: Ledger, queue: FairQueue) -> None:
         job.progress = Progress()
