@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gateway.scheduling import deadlines
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.guard import LONGEST_WAIT_STEPS, SHORTEST_WAIT_STEPS, TailGuard
+from gateway.scheduling.guard import CHEAP_SHARE, LONGEST_WAIT_STEPS, SHORTEST_WAIT_STEPS, TailGuard
 from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.plan import Plan
 from gateway.scheduling.policy import Measures, Policy
@@ -125,7 +125,7 @@ class Backlog:
         self._table.update(job, self._price(job))
 
     def head(self, skipped: Container[Job], credit_s: float) -> tuple[SortKey, Job] | None:
-        """A job that costs at most `credit_s` may pass those that are overdue."""
+        """A far cheaper job that costs at most `credit_s` may pass those that are overdue."""
         # With no window the whole order is known, and only arrivals change it.
         stale = self._policy.window and self._step - self._planned_step >= _REPLAN_STEPS
         if (
@@ -136,11 +136,13 @@ class Backlog:
             self._timed(self._replan)
         assert self._plan
         job, reason = self._plan.first(skipped), Reason.PLANNED
+        if overdue := self.overdue:
+            credit_s = min(credit_s, CHEAP_SHARE * self._table.oldest().state.cost_s)
         if self._guard and job and self._shuts_out(job, oldest := self._table.oldest()):
             job = None if oldest in skipped else oldest
         elif self._guard and job and job.state.cost_s <= credit_s:
             reason = Reason.CHEAP
-        elif self.overdue and (oldest := self._table.oldest()) not in skipped:
+        elif overdue and (oldest := self._table.oldest()) not in skipped:
             job, reason = oldest, Reason.OVERDUE
         if job is None:
             return None

@@ -18,8 +18,9 @@ from gateway.scheduling.table import Column, Table
 
 LONGEST_WAIT_STEPS = 4000
 SHORTEST_WAIT_STEPS = 100
-LATE_SHARE = 1 / 4  # Of an overdue job's cost: what may pass it while allowances are broken.
-_TRUST = 0.7  # Overrating the work ahead costs the tail more than underrating it costs the mean.
+# Of an overdue job's cost: the most for one that passes it, or for all while allowances are broken.
+CHEAP_SHARE = 1 / 4
+_TRUST = 0.75  # Overrating the work ahead costs the tail more than underrating it costs the mean.
 _FORGETTING = 1 / 4  # Seconds a second, of the longest wait so far.
 _MOST_WAITS = 4  # A short backlog would not fill the bare engine, so its steps would stay quick.
 
@@ -69,7 +70,7 @@ class TailGuard:
         latency_s = math.hypot(wait_s, self._factor * long_output * prices.full_step_s)
         own_s = latency_s - table[Column.OUTPUT_TOKENS] * prices.step_s
         # On the bare engine the resident sessions would miss too, and be in the queue.
-        own_s = np.maximum(own_s, 2 * wait_s * table[Column.PARKED])
+        own_s[table[Column.PARKED] > 0] = math.inf
         newest_s = now_s - self._last_arrival_s + backlog_s  # Even in order of arrival.
         least_s = max(self._longest_s, newest_s, SHORTEST_WAIT_STEPS * prices.step_s)
         return np.maximum(np.minimum(own_s, _MOST_WAITS * wait_s), least_s)
@@ -82,7 +83,7 @@ class Credit:
         self.left_s = 0.0
 
     def earn(self, overdue_s: float, late: bool) -> None:
-        earned_s = overdue_s * (LATE_SHARE if late else 1)
+        earned_s = overdue_s * (CHEAP_SHARE if late else 1)
         self.left_s = min(self.left_s + earned_s, max(self.left_s, 2 * earned_s))
 
     def spend(self, cost_s: float) -> None:

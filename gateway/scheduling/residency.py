@@ -15,7 +15,6 @@ from gateway.scheduling.steptime import StepTime
 # keeping for as long as it would take to compute the whole cache four times.
 REFILLS = 4
 _HEADROOM = 0.1  # Of the cache, for resident sessions to grow into.
-_COSTLY_MISSES = 1 / 3  # Of the engine's time. Below that, waiting would cost more.
 
 
 def is_resident(job: Job, cached_tokens: int, shared_tokens: int) -> bool:
@@ -45,8 +44,8 @@ class Residency:
     def is_full_for(self, job: Job, memory: Memory, idle_room: float, now_s: float) -> bool:
         """A resident's turn always passes, as does a tenant that has less than an even share."""
         watched = -math.expm1(min(0.0, self._first_turn_s - now_s) / self._memory_s(memory))
-        if self._recent_miss_share(memory, now_s) <= _COSTLY_MISSES * watched:
-            return False
+        if self._recent_miss_share(memory, now_s) <= watched / REFILLS:
+            return False  # Idle memory would cost more than the misses.
         cached, shared = self._cache.match(job)
         if is_resident(job, cached, shared):
             return False

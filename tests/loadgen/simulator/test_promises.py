@@ -1,5 +1,6 @@
 """What the default gateway promises, in virtual time and with lengths hidden."""
 
+import random
 from dataclasses import replace
 
 import pytest
@@ -106,3 +107,16 @@ def test_four_engines_do_better_than_behind_least_connections():
     found = ratios(requests, replace(DEFAULT, engines=4), LEAST_CONNECTIONS)
     assert found["mean"] < 0.7
     assert found["p99"] < 1.15
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_requests_that_take_nearly_the_whole_cache_do_not_lose(seed):
+    draw = random.Random(seed)
+    sizes = [
+        Request(0, draw.choice([30, 9000, 12_000, 16_000]), draw.randint(20, 450))
+        for _ in range(80)
+    ]
+    capacity_per_s = len(sizes) / summarize(DEFAULT.run(BARE, sizes))["drain_s"]
+    found = ratios(with_arrivals(sizes, capacity_per_s, seed))
+    assert found["mean"] < 1.05
+    assert found["p99"] < 1.2  # Of so few, that is nearly the slowest one.
