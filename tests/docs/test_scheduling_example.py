@@ -1,0 +1,23 @@
+import pytest
+
+from gateway.scheduling.cost import Prices
+from gateway.scheduling.job import JobState
+from gateway.scheduling.steptime import Terms
+from loadgen.engine.machines import MACHINES, TYPICAL_MACHINE
+from tests.docs.pages import number, rows, section
+from tests.gateway.scheduling.build import job, ledger
+
+
+def test_the_examples_costs_are_the_schedulers():
+    spec, prices = MACHINES[TYPICAL_MACHINE].spec, Prices(as_printed=False)
+    terms = Terms(
+        base_s=6.4e-3, prefill_s=1.8e-5, pair_s=7.8e-10, sequence_s=1.8e-5, context_s=4.45e-8
+    )
+    prices.follow([ledger(spec.kv_tokens, terms=terms, max_sequences=spec.max_sequences)])
+    table = [[*map(number, row[1:])] for row in rows(section("scheduling", "An example"))]
+    costs_s = [
+        prices.expected_s(job(prompt, answer, state=JobState(cached_tokens=cached)))
+        for prompt, cached, answer, _ in table
+    ]
+    assert len(table) == 3
+    assert costs_s == pytest.approx([row[-1] for row in table], rel=0.03)
