@@ -70,7 +70,7 @@ class TailGuard:
         latency_s = math.hypot(wait_s, self._factor * long_output * prices.full_step_s)
         own_s = latency_s - table[Column.OUTPUT_TOKENS] * prices.step_s
         # On the bare engine the resident sessions would miss too, and be in the queue.
-        own_s[table[Column.PARKED] > 0] = math.inf
+        own_s = np.maximum(own_s, 2 * wait_s * table[Column.PARKED])
         newest_s = now_s - self._last_arrival_s + backlog_s  # Even in order of arrival.
         least_s = max(self._longest_s, newest_s, SHORTEST_WAIT_STEPS * prices.step_s)
         return np.maximum(np.minimum(own_s, _MOST_WAITS * wait_s), least_s)
