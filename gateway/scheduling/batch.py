@@ -11,7 +11,7 @@ from gateway.scheduling.steptime import StepTime, Terms, Work
 _PREFILL_QUEUE_STEPS = 7  # In base times.
 _OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.
 _COSTLY = 8  # Times the work of a typical job that runs.
-_CROWDING = 0.7  # The square of the slowdown that each waiting job justifies.
+_CROWDING = 0.8  # The square of the slowdown that each waiting job justifies.
 
 
 class _Running(NamedTuple):
