@@ -176,10 +176,14 @@ def sessions(tenant, count, first_s, every_s):
 
 
 def test_one_tenant_cannot_fill_the_session_cache_against_another():
-    def quiet_mean_s(requests):
-        records = simulate(requests, EngineSpec(), Gateway(Policy())).records[-len(quiet) :]
-        return sum(each.finished_s - each.arrival_s for each in records) / len(quiet)
+    def quiet_mean_s(others, named=True):
+        latencies_s = []
+        for first_s in range(20, 41, 4):  # Much depends on where in a rotation the turns fall.
+            quiet = sessions("quiet", 2, first_s, 10)
+            requests = [each if named else replace(each, tenant=None) for each in others + quiet]
+            records = simulate(requests, EngineSpec(), Gateway(Policy())).records[len(others) :]
+            latencies_s += [each.finished_s - each.arrival_s for each in records]
+        return sum(latencies_s) / len(latencies_s)
 
-    hog, quiet = sessions("hog", 24, 0, 0.5), sessions("quiet", 2, 30, 10)
-    nameless = [replace(each, tenant=None) for each in hog + quiet]
-    assert quiet_mean_s(hog + quiet) < min(3 * quiet_mean_s(quiet), quiet_mean_s(nameless) / 3)
+    hog = sessions("hog", 24, 0, 0.5)
+    assert quiet_mean_s(hog) < min(3 * quiet_mean_s([]), quiet_mean_s(hog, named=False) / 3)
