@@ -172,7 +172,7 @@ class Scheduler:
             lease_s = self._end_turn(job, ledger, now_s - age_s)
             ledger.other_ended(job, output_tokens, lease_s - age_s)
             job.state.cost_s = self._prices[job.model].actual_s(job, output_tokens)
-            self._backlog(job, now_s)[0].serve(job)
+            self._backlog(job, now_s)[0].note_service(job)
             if self._a_rival_is_overdue:
                 self._credit.earn(job.state.cost_s, late=True)
 

@@ -64,9 +64,14 @@ class FairQueue:
             self.waiting.pop(tenant, None)
 
     def serve(self, job: Job) -> None:
+        self.note_service(job)
+        self._backlogs[job.tenant].count_work(job.state.cost_s)
+
+    def note_service(self, job: Job) -> None:
+        """By any replica. Another's counts against the tenant, but moves no backlog here."""
         if self._service_s[job.tenant] >= self._level_s:
             self._level_s, self._leader = self._service_s[job.tenant], job.tenant
-        self.charge(job, job.state.cost_s)
+        self._service_s[job.tenant] += job.state.cost_s / job.tenant_weight
 
     def charge(self, job: Job, cost_s: float) -> None:
         self._service_s[job.tenant] += cost_s / job.tenant_weight

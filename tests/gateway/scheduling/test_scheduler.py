@@ -178,6 +178,19 @@ def test_small_jobs_pass_another_replicas_due_ones_while_their_credit_lasts(size
     assert 0 < passed < 50 if passing else passed == 0
 
 
+def test_another_replicas_work_does_not_make_the_backlog_here_seem_to_move():
+    def pace(jobs_elsewhere):
+        made = scheduler(engine := ledger(1000))
+        admit(made, [job(800, 100) for _ in range(5)])
+        made.admit(100)
+        for _ in range(jobs_elsewhere):
+            made.other_ended(job(800, 100), engine.name, 100, now_s=100, age_s=0)
+        (backlog,) = made.backlogs["m", 0].waiting.values()
+        return backlog.seconds_per_cost
+
+    assert pace(20) == pytest.approx(pace(0))
+
+
 def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
     engine = ledger(700, optimistic=True)
     made = scheduler(engine, name="sorted-f-amin")
