@@ -64,7 +64,7 @@ async def test_a_hang_up_frees_the_ledger_and_the_engine(gateway, model):
     await gateway.settled()
     engine = gateway.engine
     async with asyncio.timeout(PATIENCE_S):
-        while report := engine.kind.report((await engine.get("/metrics")).body, None):
+        while report := engine.kind.report((await engine.get("/metrics")).body):
             if not report.running:
                 break
             await asyncio.sleep(0.1)
