@@ -8,14 +8,14 @@ from time import process_time
 import numpy as np
 
 from benchmarks.common import print_table
-from gateway.scheduling import solvers
-from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.paper import solvers
 from gateway.scheduling.policy import SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
-from gateway.scheduling.steptime import Terms
 from loadgen.workload.mix import paper_mix
 
 _KV_TOKENS = 16_492

@@ -18,8 +18,8 @@ from gateway.dialects.chat import CHAT
 from gateway.estimation.estimator import Count, Estimator
 from gateway.estimation.output import Predictor
 from gateway.estimation.prefix import blocks_of
-from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler
 from gateway.sharing.store import Change

@@ -17,9 +17,9 @@ from gateway.backends.wire import Headers, Pool
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
 from gateway.dialects.fields import positive
-from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.memory import Report
 
 log = logging.getLogger("sortedf")
 

@@ -12,7 +12,7 @@ from gateway.dialects.fields import mapping, positive
 from gateway.dialects.generate import GENERATE, GENERATE_STREAM
 from gateway.dialects.messages import MESSAGES
 from gateway.dialects.responses import RESPONSES
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.memory import Report
 
 Get: TypeAlias = Callable[[str], Awaitable[Reply]]
 Call: TypeAlias = tuple[str, dict[str, Any]]

@@ -6,9 +6,9 @@ by the memory or the sequence slots that each job takes, whichever it takes more
 
 from collections.abc import Sequence
 
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.steptime import StepTime, Terms
 from gateway.scheduling.job import Job
-from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.steptime import StepTime, Terms
 
 
 class Prices:

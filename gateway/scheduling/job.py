@@ -79,6 +79,7 @@ class Job:
     max_output: int | None = None  # For each sequence.
     stated_max_output: int | None = None  # What engines reserve, even if forecasts ignore it.
     priority: int = 0  # Lower goes first.
+    background: bool = False  # It only uses what interactive jobs leave, and may be taken back.
     prefix: Prefix = NO_PREFIX
     streamed: bool = True
     route: str = ""

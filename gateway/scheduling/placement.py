@@ -8,10 +8,10 @@ import math
 from collections.abc import Sequence
 from hashlib import blake2b
 
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job
-from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.policy import Policy
-from gateway.scheduling.residency import is_resident
 from gateway.scheduling.sessions import Sessions
 
 _TRIES = 3  # If the best engines have no room, the others are unlikely to.

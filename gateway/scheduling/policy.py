@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from gateway.scheduling import solvers
 from gateway.scheduling.job import Job
+from gateway.scheduling.paper import solvers
 
 PolicyName: TypeAlias = Literal[
     "sorted-f", "sorted-g", "sorted-f-amin", "kv-time", "mc-sf", "total-size", "fcfs"
@@ -36,6 +36,8 @@ class Policy:
     tail_guard: float | None = 1.1
     window: int | None = 300  # How many of the most promising requests a plan orders.
     as_printed: bool = False  # The paper's own seeds and costs.
+    ttft_goal_s: float | None = None  # For an interactive job's first token.
+    tpot_goal_s: float | None = None  # For each later one.
 
     @property
     def batched(self) -> bool:

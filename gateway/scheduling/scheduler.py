@@ -8,15 +8,15 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 
-from gateway.scheduling.backlog import Backlog, Reason, SortKey
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.guard import Credit
+from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.job import Job, Progress, Wait
-from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.placement import Placement
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.sessions import Sessions
-from gateway.scheduling.tenants import FairQueue
+from gateway.scheduling.waiting.backlog import Backlog, Reason, SortKey
+from gateway.scheduling.waiting.guard import Credit
+from gateway.scheduling.waiting.tenants import FairQueue
 
 MAX_EVICTIONS = 2
 _MAX_HELD_BACK = 16  # How many jobs of one queue a pass may find waiting for a busy engine.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gateway.scheduling.clock import MEMORY
+from gateway.scheduling.engine.clock import MEMORY
 from gateway.scheduling.job import Job
 
 _MAX_KEYS = 65_536

@@ -12,11 +12,11 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from gateway.scheduling.backlog import SortKey
-from gateway.scheduling.fit import Reservation
+from gateway.scheduling.engine.ledger import Holdings, Ledger
 from gateway.scheduling.job import Job
-from gateway.scheduling.ledger import Holdings, Ledger
+from gateway.scheduling.paper.fit import Reservation
 from gateway.scheduling.scheduler import Scheduler
+from gateway.scheduling.waiting.backlog import SortKey
 from gateway.sharing.store import RedisStore, StoreDown, Write
 from gateway.sharing.turns import SharedTurns
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gateway.errors import UserError
-from gateway.scheduling import solvers
+from gateway.scheduling.paper import solvers
 from loadgen.offline.program import lp_starts
 from loadgen.request import Request
 

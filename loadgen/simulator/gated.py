@@ -4,12 +4,12 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 
-from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.job import Job
-from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.memory import Report
 from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
-from gateway.scheduling.steptime import Terms
 from loadgen.engine.model import EngineModel
 from loadgen.simulator.flight import Flight
 from loadgen.simulator.jobs import MODEL, Gateway, Jobs

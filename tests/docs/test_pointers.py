@@ -57,10 +57,10 @@ def test_commands_parse(page):
 
 def test_the_papers_symbols_are_where_the_map_says():
     table = rows(section("architecture", "From the paper to the code"))
-    places = re.findall(r"`([\w.]+)` in `(\w+)\.py`", " ".join(row[1] for row in table))
+    places = re.findall(r"`([\w.]+)` in `([\w/]+)\.py`", " ".join(row[1] for row in table))
     assert len(places) >= len(table)
     for name, module in places:
-        found = importlib.import_module(f"gateway.scheduling.{module}")
+        found = importlib.import_module(f"gateway.scheduling.{module.replace('/', '.')}")
         for part in name.split("."):
             found = getattr(found, part)
 

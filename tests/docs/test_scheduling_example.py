@@ -1,8 +1,8 @@
 import pytest
 
 from gateway.scheduling.cost import Prices
+from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.job import JobState
-from gateway.scheduling.steptime import Terms
 from loadgen.engine.machines import MACHINES, TYPICAL_MACHINE
 from tests.docs.pages import number, rows, section
 from tests.gateway.scheduling.build import job, ledger

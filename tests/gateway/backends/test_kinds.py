@@ -9,7 +9,7 @@ from gateway.backends.fetch import Reply
 from gateway.backends.kinds import KINDS
 from gateway.config.settings import KindName
 from gateway.errors import UserError
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.memory import Report
 from tests.support import dialects
 from tests.support.engine import Call
 from tests.support.gateway import COMPLETIONS, chat

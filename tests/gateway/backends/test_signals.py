@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from gateway.backends.kinds import KINDS
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.memory import Report
 from tests.support.engine import Call
 from tests.support.gateway import chat, sized
 from tests.support.waiting import until

@@ -2,13 +2,13 @@
 
 from itertools import count
 
-from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.ledger import Ledger
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler
-from gateway.scheduling.steptime import Terms
 
 UNCERTAIN = Forecast(20, 100, 500, 200, 120_000)
 ONE_SECOND = Terms(base_s=1, prefill_s=1 / 200, pair_s=0, sequence_s=1 / 200, context_s=0)

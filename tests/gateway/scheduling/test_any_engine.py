@@ -8,9 +8,9 @@ from statistics import mean
 
 import pytest
 
-from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.memory import Report
 from tests.gateway.scheduling.build import job, scheduler
 
 STEP_S, STEPS_A_REPORT = 0.05, 20

@@ -5,10 +5,10 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.memory import Report
 from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.ledger import Ledger
-from gateway.scheduling.memory import Report
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
 from tests.gateway.scheduling.build import UNCERTAIN, job, prefix

@@ -4,8 +4,8 @@ from collections import Counter, OrderedDict
 
 import pytest
 
-from gateway.scheduling import cache as module
-from gateway.scheduling.cache import PrefixCache
+from gateway.scheduling.engine import cache as module
+from gateway.scheduling.engine.cache import PrefixCache
 from gateway.scheduling.job import JobState
 from tests.gateway.scheduling.build import job, prefix
 

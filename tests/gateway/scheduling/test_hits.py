@@ -1,7 +1,7 @@
 import pytest
 
-from gateway.scheduling.hits import HitRate
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.hits import HitRate
+from gateway.scheduling.engine.memory import Report
 
 SIZE = 100_000
 

@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.fit import Reservation, peak_tokens
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.ledger import Ledger
+from gateway.scheduling.paper.fit import Reservation, peak_tokens
 from tests.gateway.scheduling.build import UNCERTAIN, holding, job, ledger, prefix
 
 running = st.lists(

@@ -1,7 +1,7 @@
 import pytest
 
-from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.memory import Memory, Report, Sent
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.memory import Memory, Report, Sent
 from tests.gateway.scheduling.build import holding, job
 
 

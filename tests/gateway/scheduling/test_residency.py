@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from gateway.scheduling.cache import PrefixCache
-from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.engine.cache import PrefixCache
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.memory import Memory
+from gateway.scheduling.engine.residency import Residency
+from gateway.scheduling.engine.steptime import StepTime
 from gateway.scheduling.job import JobState
-from gateway.scheduling.memory import Memory
 from gateway.scheduling.policy import Policy
-from gateway.scheduling.residency import Residency
-from gateway.scheduling.steptime import StepTime
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.results import summarize

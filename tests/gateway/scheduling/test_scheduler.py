@@ -4,11 +4,11 @@ from pathlib import Path
 import pytest
 
 import gateway.scheduling
-from gateway.scheduling.backlog import Reason, SortKey
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import JobState
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
+from gateway.scheduling.waiting.backlog import Reason, SortKey
 from tests.gateway.scheduling.build import admit, holding, job, ledger, prefix, scheduler
 
 

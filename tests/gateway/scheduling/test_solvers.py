@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.scheduling import solvers
+from gateway.scheduling.paper import solvers
 
 BUDGET = 40
 ALL = (solvers.exact, solvers.local_swap, solvers.lightest_first_swap, solvers.quantile_greedy)

@@ -2,8 +2,8 @@
 
 import pytest
 
+from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.job import Wait
-from gateway.scheduling.steptime import Terms
 from tests.gateway.scheduling.build import admit, job, ledger, scheduler
 
 GROWING = Terms(base_s=1, prefill_s=1e-6, pair_s=0, sequence_s=0, context_s=1e-4)

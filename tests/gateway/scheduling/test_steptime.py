@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from gateway.scheduling.steptime import StepTime, Terms, Work
+from gateway.scheduling.engine.steptime import StepTime, Terms, Work
 
 FAST = Terms(0.0064, 1.8e-5, 7.8e-10, 1.8e-5, 4.45e-8)
 SLOW = Terms(0.051, 3.2e-4, 2e-9, 1.9e-4, 1e-7)

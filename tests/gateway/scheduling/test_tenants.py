@@ -5,9 +5,9 @@ from itertools import combinations
 
 import pytest
 
-from gateway.scheduling import tenants
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.policy import POLICIES, Policy
+from gateway.scheduling.waiting import tenants
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.simulator.bare import BARE

@@ -2,7 +2,7 @@
 
 import pytest
 
-from gateway.scheduling.guard import LONGEST_WAIT_STEPS
+from gateway.scheduling.waiting.guard import LONGEST_WAIT_STEPS
 from tests.gateway.scheduling.build import admit, job, ledger, scheduler
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from gateway.scheduling.backlog import Reason, SortKey
+from gateway.scheduling.waiting.backlog import Reason, SortKey
 from gateway.sharing.store import RedisStore, Write
 from tests.support.waiting import until
 

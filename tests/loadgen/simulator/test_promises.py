@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from gateway.scheduling.guard import LONGEST_WAIT_STEPS
 from gateway.scheduling.policy import POLICIES, Policy
+from gateway.scheduling.waiting.guard import LONGEST_WAIT_STEPS
 from gateway.traces import read_trace
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import UNIT_STEPS

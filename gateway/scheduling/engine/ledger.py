@@ -7,16 +7,16 @@ import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from gateway.scheduling.batch import Batch
-from gateway.scheduling.cache import PrefixCache
-from gateway.scheduling.capacity import Capacity
-from gateway.scheduling.fit import Reservation, peak_tokens
-from gateway.scheduling.hits import HitRate
+from gateway.scheduling.engine.batch import Batch
+from gateway.scheduling.engine.cache import PrefixCache
+from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.hits import HitRate
+from gateway.scheduling.engine.memory import Memory, Report, Sent
+from gateway.scheduling.engine.meter import REVIEW_STEPS
+from gateway.scheduling.engine.residency import REFILLS, Residency
+from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.job import Job, Wait
-from gateway.scheduling.memory import Memory, Report, Sent
-from gateway.scheduling.meter import REVIEW_STEPS
-from gateway.scheduling.residency import REFILLS, Residency
-from gateway.scheduling.steptime import Terms
+from gateway.scheduling.paper.fit import Reservation, peak_tokens
 
 _FOR_EVER = 1e9
 _ROUNDING = 1e-6

@@ -1,6 +1,6 @@
 """A gateway sees no decode steps, so it counts each engine's from the tokens that it relays."""
 
-from gateway.scheduling.steptime import Terms
+from gateway.scheduling.engine.steptime import Terms
 
 _FASTEST_STEP_S = 0.0002
 MEMORY = 256  # How many recent steps, answers or turns an estimate rests on.

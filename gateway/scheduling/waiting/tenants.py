@@ -15,8 +15,8 @@ Other replicas' jobs are charged as they end, so that all replicas keep about th
 from collections import ChainMap
 from collections.abc import Callable, Container, Mapping
 
-from gateway.scheduling.backlog import Backlog, SortKey
 from gateway.scheduling.job import Job
+from gateway.scheduling.waiting.backlog import Backlog, SortKey
 
 _MAX_IDLE_TENANTS = 1024
 _OWED = 0  # Goes before every `Reason`.

@@ -7,8 +7,8 @@ job's deadline counts against another, so a tight one gains nothing.
 import numpy as np
 
 from gateway.scheduling.job import Job
-from gateway.scheduling.solvers import Values
-from gateway.scheduling.table import Column, Table
+from gateway.scheduling.paper.solvers import Values
+from gateway.scheduling.waiting.table import Column, Table
 
 _ARRIVALS = 1.5  # Cheaper jobs keep coming, and add to the work ahead.
 

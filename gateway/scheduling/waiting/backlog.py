@@ -10,13 +10,18 @@ from collections.abc import Callable, Container
 from enum import IntEnum
 from typing import NamedTuple
 
-from gateway.scheduling import deadlines
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.guard import CHEAP_SHARE, LONGEST_WAIT_STEPS, SHORTEST_WAIT_STEPS, TailGuard
 from gateway.scheduling.job import Job, Wait
-from gateway.scheduling.plan import Plan
 from gateway.scheduling.policy import Measures, Policy
-from gateway.scheduling.table import Column, Table
+from gateway.scheduling.waiting import deadlines
+from gateway.scheduling.waiting.guard import (
+    CHEAP_SHARE,
+    LONGEST_WAIT_STEPS,
+    SHORTEST_WAIT_STEPS,
+    TailGuard,
+)
+from gateway.scheduling.waiting.plan import Plan
+from gateway.scheduling.waiting.table import Column, Table
 
 _REPLAN_STEPS = 10
 _JOBS_AT_A_TIME = 8  # Bounds the work that one answer or one replan causes.

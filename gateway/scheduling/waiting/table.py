@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateway.scheduling.job import Job
-from gateway.scheduling.solvers import Values
+from gateway.scheduling.paper.solvers import Values
 
 Rows: TypeAlias = NDArray[np.intp]
 

@@ -10,11 +10,11 @@ from collections import deque
 
 import numpy as np
 
-from gateway.scheduling.clock import MEMORY
 from gateway.scheduling.cost import Prices
+from gateway.scheduling.engine.clock import MEMORY
 from gateway.scheduling.job import Job
-from gateway.scheduling.solvers import Values
-from gateway.scheduling.table import Column, Table
+from gateway.scheduling.paper.solvers import Values
+from gateway.scheduling.waiting.table import Column, Table
 
 LONGEST_WAIT_STEPS = 4000
 SHORTEST_WAIT_STEPS = 100

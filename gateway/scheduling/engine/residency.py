@@ -6,10 +6,10 @@ outgrow the cache, each would evict the next and every turn would miss, so newco
 
 import math
 
-from gateway.scheduling.cache import PrefixCache
+from gateway.scheduling.engine.cache import PrefixCache
+from gateway.scheduling.engine.memory import Memory
+from gateway.scheduling.engine.steptime import StepTime
 from gateway.scheduling.job import Job
-from gateway.scheduling.memory import Memory
-from gateway.scheduling.steptime import StepTime
 
 # Idle memory costs an engine at most a quarter of its share of the time. So a token is worth
 # keeping for as long as it would take to compute the whole cache four times.

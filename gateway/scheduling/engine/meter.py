@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from operator import add, sub
 from typing import NamedTuple
 
-from gateway.scheduling.clock import StepClock
+from gateway.scheduling.engine.clock import StepClock
+from gateway.scheduling.engine.steptime import StepTime, Work
 from gateway.scheduling.job import Job
-from gateway.scheduling.steptime import StepTime, Work
 
 REVIEW_STEPS = 8
 

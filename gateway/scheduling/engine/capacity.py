@@ -13,6 +13,7 @@ class Capacity:
     prefix_caching: bool = False
     up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at admission.
     hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
+    opaque: bool = False  # `kv_tokens` is unknown, or is one hidden engine's. Streams must tell.
     capped: bool = False  # An operator set `kv_tokens`, so no more is used whatever is learned.
     kept_back_share: float = 0.0  # Of a sequence's remaining `max_tokens`. No gauge shows it.
     most_kept_back_tokens: float = 0.0

@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from gateway.scheduling.clock import StepClock
+from gateway.scheduling.engine.clock import StepClock
+from gateway.scheduling.engine.meter import Meter, Prefill
+from gateway.scheduling.engine.steptime import StepTime, Terms, Work
 from gateway.scheduling.job import Job
-from gateway.scheduling.meter import Meter, Prefill
-from gateway.scheduling.steptime import StepTime, Terms, Work
 
 _PREFILL_QUEUE_STEPS = 7  # In base times.
 _OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.

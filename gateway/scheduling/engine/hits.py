@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from gateway.scheduling.memory import Report
+from gateway.scheduling.engine.memory import Report
 
 _TOLERANCE = 0.1  # Of the prompt tokens. Counts are estimates, and engines count at other moments.
 _MOST_SCALE = 16

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gateway.scheduling.capacity import Capacity
+from gateway.scheduling.engine.capacity import Capacity
 
 _TOLERANCE = 0.05  # How far a ledger and a gauge may differ, with neither wrong.
 _KEPT_REPORTS = 16

@@ -1,0 +1,1 @@
+"""The model of one engine: its memory, its prefix cache and its time."""
