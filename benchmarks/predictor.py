@@ -12,8 +12,8 @@ import numpy as np
 from gateway.dialects.completions import COMPLETIONS
 from gateway.dialects.prompt import Prompt
 from gateway.estimation.output import Predictor, extract
-from gateway.estimation.output.log import Answer, AnswerLog
-from gateway.estimation.output.scoring import Trial, features_of, replay, score
+from gateway.estimation.output.scoring import Answer, Trial, features_of, replay, score
+from gateway.traces.answers import AnswerLog
 
 _BURST, _BURSTS = 400, 5
 _BUDGET_TOKENS, _IN_FLIGHT = 16_492, 64

@@ -7,7 +7,6 @@ from dataclasses import asdict
 from pathlib import Path
 
 from gateway.errors import UserError
-from gateway.estimation.output.log import AnswerLog
 from gateway.estimation.output.predictor import Predictor
 from gateway.estimation.output.scoring import Score, features_of, replay, score
 from gateway.estimation.output.state import (
@@ -18,6 +17,7 @@ from gateway.estimation.output.state import (
     save_state,
 )
 from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
+from gateway.traces.answers import AnswerLog
 from gateway.traces.options import add_read_arguments, read_options
 
 _LOG_HELP = "a log or trace in any format that sortedf-load inspect reads"

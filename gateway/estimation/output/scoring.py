@@ -8,11 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gateway.dialects.prompt import Prompt
 from gateway.estimation.output.features import Features
-from gateway.estimation.output.log import Answer
 from gateway.estimation.output.predictor import Predictor
 from gateway.estimation.output.prompt_features import prompt_features
 from gateway.scheduling.forecast import Forecast
+
+
+@dataclass(frozen=True, slots=True)
+class Answer:
+    prompt: Prompt
+    prompt_tokens: int
+    output_tokens: int
+    truncated: bool
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gateway.estimation.output import Predictor, extract, load_state, save_state
-from gateway.estimation.output.log import AnswerLog
 from gateway.estimation.output.predictor import MOST_POPULATIONS
 from gateway.estimation.output.scoring import replay, score
 from gateway.estimation.output.sizes import MOST_CELLS
+from gateway.traces.answers import AnswerLog
 
 FILLER = [f"word{number}" for number in range(300)]
 

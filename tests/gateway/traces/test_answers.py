@@ -4,7 +4,7 @@ import pytest
 
 from gateway.cli import main
 from gateway.errors import UserError
-from gateway.estimation.output.log import AnswerLog
+from gateway.traces.answers import AnswerLog
 
 ROW = {"prompt": "Tell me a story.", "output_tokens": 30}
 
