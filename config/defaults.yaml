@@ -14,6 +14,8 @@ backends:
     api_key_env:          # The variable that holds this engine's key,
     api_key_file:         # or the file that does.
     ca_file:              # PEM. Else the system's authorities.
+    client_cert_file:     # PEM, for an engine that asks for a client certificate,
+    client_key_file:      # and its key, if that is a separate file.
 
 host: 127.0.0.1
 port: 9000
@@ -24,6 +26,8 @@ policy: sorted-f       # Or sorted-g, sorted-f-amin, kv-time, mc-sf, total-size,
 solver: local-swap     # Or exact, quantile-greedy, auto.
 prefill_weight: 0.013  # For sorted-g.
 tail_guard: 1.1        # Higher favours the mean over the tail; or off.
+ttft_goal_s:           # What background work must leave possible: the first token,
+tpot_goal_s:           # and the time between tokens.
 
 priorities: [high, default, low]   # Highest first.
 default_priority: default
@@ -37,6 +41,7 @@ resume_streams: false  # Continue a plain-text stream on another engine if its o
 api_keys_file:    # On each line: KEY [HIGHEST CLASS] [name=TENANT] [trusted]
 extra_routes: []  # More paths to pass to an engine, outside the budget.
 request_log:      # A file, or "-" for standard output.
+batch_dir:        # Turns on the Batch and Files APIs, and stores them.
 
 predictor:
   state_file:               # Keeps what was learned across restarts.
@@ -47,7 +52,10 @@ limits:
   max_backlog_requests: 20000    # For each model and class.
   max_backlog_bytes: 1073741824  # 1 GiB, for each model and class.
   max_wait_s: 1800
+  max_background_wait_s: 21600
   max_attempts: 3
+  max_batch_dir_bytes: 21474836480    # 20 GiB.
+  max_tenant_batch_bytes: 5368709120  # 5 GiB.
 
 timeouts:
   connect_s: 5

@@ -80,9 +80,21 @@ def _tls(backend: Backend) -> ssl.SSLContext | None:
     if not backend.secure:
         return None
     try:
-        return ssl.create_default_context(cafile=backend.ca_file)
+        context = ssl.create_default_context(cafile=backend.ca_file)
     except OSError as error:
         raise UserError(f"{backend.ca_file}: no usable CA certificate ({error})") from None
+    if backend.client_cert_file:
+        _load_certificate(context, backend.client_cert_file, backend.client_key_file)
+    return context
+
+
+def _load_certificate(context: ssl.SSLContext, cert_file: Path, key_file: Path | None) -> None:
+    try:
+        context.load_cert_chain(cert_file, key_file, password="")  # Never ask at the terminal.
+    except OSError as error:
+        files = f"{cert_file} and {key_file}" if key_file else cert_file
+        message = f"{files}: expected a PEM certificate and its key, with no password ({error})"
+        raise UserError(message) from None
 
 
 def _client_keys(settings: Settings, environ: Mapping[str, str]) -> dict[str, ClientKey]:

@@ -20,6 +20,7 @@ from gateway.scheduling.policy import Policy, PolicyName, SolverName
 
 KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "llamacpp", "generic"]
 DNS_PREFIX = "dns+"
+BACKGROUND = "background"  # The class below all that `priorities` lists.
 TENANT_NAME = re.compile(r"[A-Za-z0-9][\w.:@/-]{0,63}", re.ASCII)
 TENANT_NAME_RULE = "up to 64 letters, digits and _.:@/-, starting with a letter or digit"
 _MIB = 1 << 20
@@ -107,6 +108,8 @@ class Backend(Section):
     api_key_env: str | None = None
     api_key_file: Path | None = None
     ca_file: Path | None = None
+    client_cert_file: Path | None = None
+    client_key_file: Path | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -117,8 +120,11 @@ class Backend(Section):
     def _nothing_is_ignored(self) -> Self:
         if self.api_key_env and self.api_key_file:
             raise ValueError("should have api_key_env or api_key_file, not both")
-        if self.ca_file and not self.secure:
-            raise ValueError("has a ca_file, so its url should start with https://")
+        if self.client_key_file and not self.client_cert_file:
+            raise ValueError("has a client_key_file, so it needs a client_cert_file")
+        for key in ("ca_file", "client_cert_file"):
+            if getattr(self, key) and not self.secure:
+                raise ValueError(f"has a {key}, so its url should start with https://")
         return self
 
     @property
@@ -136,7 +142,10 @@ class Limits(Section):
     max_backlog_requests: Count = 20_000
     max_backlog_bytes: Count = 1024 * _MIB
     max_wait_s: Seconds = 1800
+    max_background_wait_s: Seconds = 21_600
     max_attempts: Count = 3
+    max_batch_dir_bytes: Count = 20 * 1024 * _MIB
+    max_tenant_batch_bytes: Count = 5 * 1024 * _MIB
 
 
 class Timeouts(Section):
@@ -169,6 +178,8 @@ class Settings(Section):
     tail_guard: Annotated[float, BeforeValidator(_fraction), Field(gt=1, le=100)] | None = (
         Policy().tail_guard
     )
+    ttft_goal_s: Seconds | None = None
+    tpot_goal_s: Seconds | None = None
     priorities: Names = ("high", "default", "low")
     default_priority: str = "default"
     deadlines_s: Annotated[dict[str, Seconds], BeforeValidator(_pairs)] = {}
@@ -179,6 +190,7 @@ class Settings(Section):
     api_keys_file: Path | None = None
     extra_routes: Names = ()
     request_log: str | None = None
+    batch_dir: Path | None = None
     redis: str | None = Field(default=None, repr=False)
     predictor: Prediction = Prediction()
     limits: Limits = Limits()
@@ -187,7 +199,14 @@ class Settings(Section):
 
     @property
     def scheduling(self) -> Policy:
-        return Policy(self.policy, self.solver, self.prefill_weight, self.tail_guard)
+        return Policy(
+            name=self.policy,
+            solver=self.solver,
+            prefill_weight=self.prefill_weight,
+            tail_guard=self.tail_guard,
+            ttft_goal_s=self.ttft_goal_s,
+            tpot_goal_s=self.tpot_goal_s,
+        )
 
     @field_validator("tail_guard", "keep_alive", mode="before")
     @classmethod

@@ -28,6 +28,9 @@ _FLAGS = {
     "--kv-budget": (("kv_budget",), "TOKENS", "of each engine (default: ask the engine)"),
     "--tokenizer": (("tokenizer",), "NAME_OR_PATH", "count prompts here, not on the engine"),
     "--tail-guard": (("tail_guard",), "FACTOR", "higher favours the mean over the tail; or off"),
+    "--ttft-goal": (("ttft_goal_s",), "SECONDS", "the first token that background work must allow"),
+    "--tpot-goal": (("tpot_goal_s",), "SECONDS", "the same, for the time between tokens"),
+    "--batch-dir": (("batch_dir",), "DIR", "serve the Batch and Files APIs, and store them here"),
     "--redis": (("redis",), "URL", "share each engine's budget with other replicas"),
     "--request-log": (("request_log",), "FILE", "a JSON line for each request; - is stdout"),
     "--keep-alive": (("keep_alive",), "SECONDS", "write to a waiting stream this often"),
@@ -92,7 +95,7 @@ def _anchor_paths(values: Any, folder: Path) -> None:
             if not isinstance(value, str):
                 _anchor_paths(value, folder)
             elif (
-                name.endswith("_file")
+                name.endswith(("_file", "_dir"))
                 or (name == "request_log" and value != "-")
                 or (name == "tokenizer" and os.path.exists(folder / value))
             ):

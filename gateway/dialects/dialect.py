@@ -33,6 +33,7 @@ class Dialect:
             raise BadRequest("`stream` must be true or false.", "stream")
         prompt = Prompt(self.route, read_model(body), bool(stream))
         self.read_input(prompt, body)
+        prompt.flex = body.get("service_tier") == "flex"
         prompt.hides_output = _hides_output(body)
         _add_unknown_text(prompt, unknown_text(body, self._known_fields))
         prompt.may_truncate |= body.get("truncate_prompt_tokens") is not None

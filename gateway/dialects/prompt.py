@@ -15,6 +15,7 @@ class Prompt:
     texts: list[str] = field(default_factory=list)
     token_ids: list[list[int]] = field(default_factory=list)
     pieces: list[str] = field(default_factory=list)  # All text, in the order the model sees it.
+    flex: bool = False  # The client lets it run as background work.
     cache_salt: str = ""
     previous_response_id: str | None = None  # It continues a context that an engine has stored,
     stored_tokens: int = 0  # which is this long, as far as is known.

@@ -15,6 +15,7 @@ _ONE_HOP = frozenset(
 )
 # aiohttp has decoded the body, and the gateway asks for an answer that it can read.
 _REWRITTEN = _ONE_HOP | {b"host", b"expect", b"content-encoding", b"accept-encoding"}
+_REWRITTEN |= {b"x-data-parallel-rank"}  # The scheduler chooses the rank.
 _CREDENTIALS = (b"authorization", b"x-api-key")
 _REQUEST_ID = re.compile(r"[!-~]{1,128}")
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -27,8 +27,9 @@ async def listening(service: Service) -> AsyncIterator[int]:
     """Start the service, yield its port, and close it afterwards."""
     host, port = service.config.settings.host, service.config.settings.port
     logging.getLogger("aiohttp.server").addFilter(_no_client_text)
+    routes = Routes(service)
     server = web.Server(
-        Routes(service).handle,
+        routes.handle,
         handler_cancellation=True,  # A client that hangs up frees its place at once.
         access_log=None,
         max_line_size=_MAX_HEADER_BYTES,
@@ -37,13 +38,12 @@ async def listening(service: Service) -> AsyncIterator[int]:
     )
     runner = web.ServerRunner(server, shutdown_timeout=1)
     await runner.setup()
-    try:
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(runner.cleanup)
+        stack.push_async_callback(service.close)
         await service.start()
         try:
             await web.TCPSite(runner, host, port, backlog=_ACCEPT_BACKLOG).start()
         except (OSError, UnicodeError) as error:
             raise UserError(f"cannot listen on {host}:{port} (--host, --port): {error}") from None
         yield runner.addresses[0][1]
-    finally:
-        await service.close()
-        await runner.cleanup()

@@ -1,6 +1,8 @@
 """The routes. No other path reaches an engine, so nothing gets round the budget."""
 
 import asyncio
+import re
+from collections.abc import Awaitable, Callable
 
 from aiohttp import HttpVersion11, web
 from prometheus_client import generate_latest
@@ -20,10 +22,13 @@ PASSED_ROUTES = (
     *("/v1/chat/completions/input_tokens", "/v1/responses/input_tokens"),
 )
 _STORED_METHODS = ("GET", "DELETE", "OPTIONS")
+_BATCH_ROUTE = re.compile(r"/v1/(files|batches)(/.*)?", re.DOTALL)
+_NO_BATCHES = "The Batch and Files APIs are off. Start the gateway with --batch-dir DIR."
 
 
 class Routes:
     def __init__(self, service: Service) -> None:
+        self.batches: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]] | None = None
         self._service = service
         self._cors = Cors(service.fleet)
         self._pages = {
@@ -46,7 +51,8 @@ class Routes:
             return await service.serve(request, cors, queued=True)
         page = self._models if path.startswith(f"{MODELS}/") else self._pages.get(path)
         known = path in DIALECTS or path in PASSED_ROUTES
-        if (
+        batches = self.batches if (for_batches := _BATCH_ROUTE.fullmatch(path)) else None
+        if not batches and (
             (known and method == "POST")
             or ((known or page) and method == "OPTIONS")  # The engine's CORS settings answer it.
             or (not known and method in _STORED_METHODS and STORED_ROUTE.fullmatch(path))
@@ -54,9 +60,14 @@ class Routes:
         ):
             return await service.serve(request, cors, queued=False)
         try:
-            if not (page and method in ("GET", "HEAD")):
+            if batches:
+                response = await batches(request)
+            elif page and method in ("GET", "HEAD"):
+                response = await page(request)
+            elif for_batches:
+                raise Refusal(Outcome.NOT_FOUND, _NO_BATCHES)
+            else:
                 raise Refusal(Outcome.NOT_FOUND, "The gateway has no such route for this method.")
-            response = await page(request)
         except Refusal as refusal:
             response = refusal.response(path)
             if known and refusal.outcome is Outcome.NOT_FOUND:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import secrets
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -23,6 +23,7 @@ from gateway.server.admission.sizing import Sizer
 from gateway.server.admission.stored import StoredResponses
 from gateway.server.exchange import Exchange
 from gateway.server.forwarding.forwarder import Forwarder
+from gateway.server.forwarding.outlet import Outlet
 from gateway.server.forwarding.resuming.memory import ResumeMemory
 from gateway.server.intake.access import Access
 from gateway.server.intake.incoming import Incoming
@@ -39,7 +40,7 @@ log = logging.getLogger("sortedf")
 
 _NEED_RESTART = (
     *("host", "port", "policy", "solver", "prefill_weight", "tail_guard"),
-    *("redis", "replicas", "predictor"),
+    *("ttft_goal_s", "tpot_goal_s", "batch_dir", "redis", "replicas", "predictor"),
 )
 _LAST_ANSWERS_S = 1.0
 
@@ -77,6 +78,7 @@ class Service:
         self._own_log_key = secrets.token_bytes(16)
         self.exchanges: set[Exchange] = set()
         self.draining = False
+        self.on_drain: Callable[[], None] = lambda: None
         self.crashed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
         self._log = RequestLog(settings.request_log) if settings.request_log else None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -97,17 +99,29 @@ class Service:
     async def serve(
         self, request: web.BaseRequest, cors: dict[str, str], *, queued: bool
     ) -> web.StreamResponse:
-        """Take a request to an engine: through the backlog, or straight there."""
-        fleet = self.fleet
         incoming = Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
         incoming.record.cors = cors
+        return await self.run(incoming, queued=queued)
+
+    async def run(
+        self, incoming: Incoming, *, queued: bool, outlet: Outlet | None = None
+    ) -> web.StreamResponse:
+        """Take a request to an engine: through the backlog, or straight there."""
+        fleet = self.fleet
         admission = (
             QueuedAdmission(incoming, self._queueing)
             if queued
             else DirectAdmission(incoming, fleet, self._queueing.stored)
         )
         forwarder = Forwarder(
-            incoming, admission, fleet, self.metrics, self.spawn, self.resume_memory, self.tracer
+            incoming,
+            admission,
+            fleet,
+            self.metrics,
+            self.spawn,
+            self.resume_memory,
+            self.tracer,
+            outlet,
         )
         self.exchanges.add(exchange := Exchange(incoming, admission, forwarder))
         if self.draining:
@@ -137,6 +151,7 @@ class Service:
     async def drain(self) -> None:
         """Refuse new work, and let what runs or waits finish within the grace."""
         self.draining = True
+        self.on_drain()
         self.fleet.on_change()
         await self._until_idle(self.config.settings.timeouts.drain_s)
 

@@ -2,6 +2,7 @@
 
 from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
+from gateway.config.settings import BACKGROUND
 from gateway.dialects.fields import parse_body, read_model
 from gateway.dialects.responses import RESPONSES
 from gateway.dialects.summary import Summary
@@ -27,6 +28,8 @@ class DirectAdmission(Admission):
         if request.method != "OPTIONS":  # A browser's preflight has no key and no body.
             incoming.identify()
             await incoming.read_body()
+        if incoming.batched:
+            incoming.record.priority, incoming.record.background = BACKGROUND, True
         body, requested = incoming.body, None
         if request.method in ("GET", "DELETE") and (found := STORED_ROUTE.fullmatch(request.path)):
             incoming.record.route = f"{RESPONSES}/{{id}}{found[2] or ''}"
@@ -47,7 +50,8 @@ class DirectAdmission(Admission):
         slot, tenant = incoming.slot, incoming.slot.tenant
         slot.leave()
         slot.tenant = NO_TENANT
-        incoming.hold(("passing", model, tenant.listed and tenant.name), len(body))
+        queue = ("passing", model, tenant.listed and tenant.name, incoming.batched)
+        incoming.hold(queue, len(body))
 
     async def next_engine(self) -> Engine:
         engines = [each for each in self._fleet.by_model.get(self.model, ()) if each.serving]

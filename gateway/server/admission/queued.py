@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
+from gateway.config.settings import BACKGROUND
 from gateway.dialects import read_prompt
 from gateway.dialects.fields import parse_body
 from gateway.dialects.prompt import Prompt
@@ -71,8 +72,10 @@ class QueuedAdmission(Admission):
         if not (engine := self._dispatcher.granted(job)):
             began_s, waited_s = loop.time(), record.queue_s or 0.0
             outage = not self._has_an_engine()
+            limits = self._incoming.settings.limits
+            limit_s = limits.max_background_wait_s if job.background else limits.max_wait_s
             try:
-                engine = await self._turn(job, self._incoming.settings.limits.max_wait_s - waited_s)
+                engine = await self._turn(job, limit_s - waited_s)
             except Refusal as refusal:
                 raise self._with_retry_after(refusal) from None
             finally:
@@ -120,15 +123,20 @@ class QueuedAdmission(Admission):
     async def _enter(self) -> None:
         incoming, record, headers = self._incoming, self._record, self._incoming.request.headers
         settings = incoming.settings
-        self._priority = incoming.access.priority(incoming.request, incoming.identify())
+        incoming.identify()
+        self._priority = incoming.access.priority(incoming.request, incoming.key)
         record.priority = incoming.access.classes[self._priority]
         record.deadline_s = hints.deadline_s(headers) or settings.deadlines_s.get(record.priority)
+        if incoming.batched:
+            self._move_to_background()
         hint_tokens = hints.output_hint_tokens(headers)
         await incoming.read_body()
         if not self._fleet.by_model:
             await self._wait_for_an_engine()
         large = len(incoming.body) > _THREAD_BYTES
         prompt = await asyncio.to_thread(self._read) if large else self._read()
+        if prompt.flex:
+            self._move_to_background()
         engines = await self._choose_model(prompt)
         incoming.hold((self.model, self._priority), len(incoming.body))
         record.session = hints.session(headers, record.tenant or "", prompt.session)
@@ -142,6 +150,13 @@ class QueuedAdmission(Admission):
         job.pinned_engine = pinned
         await next_stage()
         self._submit(job)
+
+    def _move_to_background(self) -> None:
+        """It has a queue of its own there, and the deadline of its former class does not apply."""
+        record, incoming = self._record, self._incoming
+        self._priority = len(incoming.access.classes)
+        record.priority, record.background = BACKGROUND, True
+        record.deadline_s = hints.deadline_s(incoming.request.headers)
 
     def _read(self) -> Prompt:
         return read_prompt(self._record.route, parse_body(self._incoming.body))
@@ -175,6 +190,7 @@ class QueuedAdmission(Admission):
     def _submit(self, job: Job) -> None:
         incoming, record = self._incoming, self._record
         job.priority, job.session = self._priority, record.session
+        job.background = record.background
         job.tenant, job.tenant_weight, _ = incoming.slot.tenant
         if record.deadline_s:  # The scheduler counts from now.
             job.deadline_s = record.deadline_s - (incoming.loop.time() - record.began_s)

@@ -38,10 +38,11 @@ class Forwarder:
         spawn: Callable[[Coroutine[Any, Any, None]], None],
         resume_memory: ResumeMemory,
         tracer: Tracer | None,
+        outlet: Outlet | None = None,
     ) -> None:
         self._trace = tracer.begin(incoming.record, incoming.request.headers) if tracer else None
         self.attempts = Attempts(incoming, admission, fleet, metrics, spawn, self._trace)
-        self._outlet = Outlet(incoming)
+        self._outlet = outlet or Outlet(incoming)
         self._incoming = incoming
         self._record = incoming.record
         self._admission = admission

@@ -26,7 +26,7 @@ class Access:
         settings = config.settings
         self.classes = settings.priorities
         self._default = self.classes.index(settings.default_priority)
-        self._anyone = ClientKey(self.classes[0], trusted=True)
+        self.anyone = ClientKey(self.classes[0], trusted=True)
         # Only digests are compared, so the time taken reveals neither a key's start nor its size.
         self._keys = {_digest(key): rights for key, rights in config.keys.items()}
         weights = {key.tenant: 1.0 for key in config.keys.values() if key.tenant}
@@ -39,7 +39,7 @@ class Access:
     def authenticate(self, request: web.BaseRequest) -> ClientKey:
         """One valid key is enough: a client that is signed in elsewhere sends that token too."""
         if not self._keys:
-            return self._anyone
+            return self.anyone
         bearers = (each.partition(" ") for each in request.headers.getall("Authorization", ()))
         given = [key for scheme, _, key in bearers if scheme.lower() == "bearer"]
         for key in (*given, *request.headers.getall("x-api-key", ())):

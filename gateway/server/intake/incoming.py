@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from gateway.config.resolve import ClientKey
 from gateway.config.settings import Settings
 from gateway.server import headers
 from gateway.server.intake.access import Access
@@ -20,6 +19,8 @@ _LONGEST_ROUTE = 256  # A preflight for /v1/models/NAME may name anything.
 
 
 class Incoming:
+    batched = False  # A line of a batch.
+
     def __init__(
         self, request: web.BaseRequest, settings: Settings, access: Access, slot: QueueSlot
     ) -> None:
@@ -32,16 +33,16 @@ class Incoming:
             headers.request_id(request), request.path[:_LONGEST_ROUTE], self.loop.time()
         )
         self.credentials = access.credentials_to_forward(request)
+        self.key = access.anyone
         self.body = b""
         self._timeout: asyncio.Timeout | None = None
         self._pushed_out: Refusal | None = None
 
-    def identify(self) -> ClientKey:
+    def identify(self) -> None:
         """Check the request's key, and note its tenant."""
-        key = self.access.authenticate(self.request)
-        self.slot.tenant = self.access.tenant(self.request, key)
+        self.key = self.access.authenticate(self.request)
+        self.slot.tenant = self.access.tenant(self.request, self.key)
         self.record.tenant = self.slot.tenant.name or None
-        return key
 
     async def read_body(self) -> None:
         content = self.request.content

@@ -28,6 +28,7 @@ class RequestRecord:
     engine: str | None = None
     kv_budget: int | None = None  # What its cache was found to hold, at the last attempt.
     priority: str | None = None
+    background: bool = False
     tenant: str | None = None
     session: int | None = None
     stream: bool = False
