@@ -14,7 +14,7 @@ services:
 
   gateway:
     environment:
-      SORTEDF_KV_BUDGET: "${KV_BUDGET:-}" # For a TGI that does not report it.
+      SORTEDF_KV_BUDGET: "${KV_BUDGET:-}" # Only a cap: the gateway learns TGI's size.
 
   load:
     command: [sortedf-load, run, "--url=http://gateway:9000", --rate=8, --requests=5000]

@@ -1,4 +1,4 @@
-# kubectl apply -k deploy
+# kubectl apply -k deploy. For other options, use the chart, from which most of these files come.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: sortedf

@@ -1,20 +1,41 @@
+# Written by generate.py from deploy/chart and values.yaml.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: sortedf
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: sortedf}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: sortedf
+  labels: {app.kubernetes.io/name: sortedf}
+spec:
+  type: ClusterIP
+  selector: {app.kubernetes.io/name: sortedf}
+  ports:
+    - {name: http, port: 9000, targetPort: http}
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   name: sortedf
 spec:
-  replicas: 2 # Keep replicas.expected in sortedf.yaml equal to this.
+  replicas: 2
   strategy:
     rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
   selector:
-    matchLabels: {app.kubernetes.io/name: sortedf}
+    matchLabels: {"app.kubernetes.io/name":"sortedf"}
   template:
     metadata:
-      labels: {app.kubernetes.io/name: sortedf}
+      labels: {"app.kubernetes.io/name":"sortedf"}
     spec:
       enableServiceLinks: false # The service would otherwise set SORTEDF_PORT.
       automountServiceAccountToken: false
-      terminationGracePeriodSeconds: 320 # preStop 10, timeouts.drain_s 300, and 10 to exit.
+      terminationGracePeriodSeconds: 320 # preStop 10, timeouts.drain_s, and 10 to exit.
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1
@@ -23,32 +44,30 @@ spec:
             matchLabels: {app.kubernetes.io/name: sortedf}
       containers:
         - name: gateway
-          image: sortedf
+          image: "sortedf:0.1.0"
           env:
             - {name: SORTEDF_CONFIG, value: /etc/sortedf/sortedf.yaml}
-          envFrom:
-            - secretRef: {name: sortedf, optional: true} # For SORTEDF_API_KEYS.
+          envFrom: # For SORTEDF_API_KEYS.
+            - secretRef: {name: "sortedf", optional: true}
           ports:
             - {name: http, containerPort: 9000}
           startupProbe:
-            httpGet: {path: /health, port: http}
+            httpGet: {path: /health, port: http, scheme: HTTP}
             periodSeconds: 2
             failureThreshold: 60
           readinessProbe:
-            httpGet: {path: /ready, port: http}
+            httpGet: {path: /ready, port: http, scheme: HTTP}
             periodSeconds: 5
             timeoutSeconds: 3
           livenessProbe: # Patient, because a restart loses the backlog.
-            httpGet: {path: /health, port: http}
+            httpGet: {path: /health, port: http, scheme: HTTP}
             timeoutSeconds: 5
             failureThreshold: 6
           lifecycle:
             # SIGTERM refuses new work at once, so first let the service stop sending any.
             preStop:
               sleep: {seconds: 10}
-          resources:
-            requests: {cpu: "1", memory: 1Gi}
-            limits: {memory: 2Gi}
+          resources: {"limits":{"memory":"2Gi"},"requests":{"cpu":"1","memory":"1Gi"}}
           securityContext:
             runAsNonRoot: true
             allowPrivilegeEscalation: false
@@ -63,22 +82,3 @@ spec:
           configMap: {name: sortedf}
         - name: tmp
           emptyDir: {sizeLimit: 256Mi}
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: sortedf
-  labels: {app.kubernetes.io/name: sortedf}
-spec:
-  selector: {app.kubernetes.io/name: sortedf}
-  ports:
-    - {name: http, port: 9000, targetPort: http}
----
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata:
-  name: sortedf
-spec:
-  maxUnavailable: 1
-  selector:
-    matchLabels: {app.kubernetes.io/name: sortedf}

@@ -1,12 +1,13 @@
+# Written by generate.py from deploy/chart and values.yaml.
 # Do not scale on vllm:num_requests_waiting: behind the gateway it stays near zero.
 # Each trigger asks for its query's value divided by its threshold, and the largest wins.
 apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
 metadata:
-  name: vllm
+  name: "vllm"
 spec:
-  scaleTargetRef: {name: vllm}
-  minReplicaCount: 1 # 0 works too: requests then wait for the first engine.
+  scaleTargetRef: {name: "vllm"}
+  minReplicaCount: 1
   maxReplicaCount: 8
   cooldownPeriod: 900
   advanced:
@@ -14,11 +15,11 @@ spec:
       behavior:
         scaleDown: {stabilizationWindowSeconds: 600}
   triggers:
-    # Enough engines to work the backlog off in 30 s.
+    # Enough engines to work the backlog off in that many seconds.
     - type: prometheus
       name: backlog
       metadata:
-        serverAddress: &prometheus http://prometheus-operated.monitoring:9090
+        serverAddress: "http://prometheus-operated.monitoring:9090"
         query: sum(sortedf_backlog_work_seconds{job="sortedf"})
         threshold: "30"
         ignoreNullValues: "false" # A lost scrape is an error, not an idle fleet.
@@ -26,7 +27,7 @@ spec:
     - type: prometheus
       name: kv
       metadata:
-        serverAddress: *prometheus
+        serverAddress: "http://prometheus-operated.monitoring:9090"
         query: >-
           sum(sum by (engine) (sortedf_kv_used_tokens{job="sortedf"})
           / (max by (engine) (sortedf_kv_budget_tokens{job="sortedf"}) > 0))
@@ -34,6 +35,6 @@ spec:
     - type: prometheus
       name: running
       metadata:
-        serverAddress: *prometheus
+        serverAddress: "http://prometheus-operated.monitoring:9090"
         query: sum(sortedf_num_requests_running{job="sortedf"})
         threshold: "128"

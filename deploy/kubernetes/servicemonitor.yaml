@@ -1,4 +1,5 @@
-# The job takes the service's name, sortedf. Add any label that your Prometheus selects monitors by.
+# Written by generate.py from deploy/chart and values.yaml.
+# The job takes the service's name.
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
@@ -7,4 +8,6 @@ spec:
   selector:
     matchLabels: {app.kubernetes.io/name: sortedf}
   endpoints:
-    - {port: http, path: /metrics, interval: 10s}
+    - port: http
+      path: /metrics
+      interval: 10s

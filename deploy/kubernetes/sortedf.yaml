@@ -1,12 +1,13 @@
-# The gateway's settings, which the kustomization turns into a ConfigMap.
+# Written by generate.py from deploy/chart and values.yaml.
 backends:
-  - url: dns+http://vllm:8000 # Each pod behind the headless service is an engine.
-    models: [Qwen/Qwen2.5-1.5B-Instruct] # Known even while the fleet is at zero.
-keep_alive: 15 # Seconds; less than the idle timeout of any ingress or load balancer.
+- models:
+  - Qwen/Qwen2.5-1.5B-Instruct
+  url: dns+http://vllm:8000
+keep_alive: 15
+limits:
+  max_backlog_bytes: 268435456
 redis: redis://valkey:6379
 replicas:
-  expected: 2 # As in gateway.yaml.
-limits:
-  max_backlog_bytes: 268435456 # For each model and priority class; mind the memory limit.
+  expected: 2
 timeouts:
-  drain_s: 300 # See terminationGracePeriodSeconds in gateway.yaml.
+  drain_s: 300

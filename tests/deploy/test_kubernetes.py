@@ -1,31 +1,28 @@
+"""The manifests that `kubectl apply -k deploy` takes."""
+
+import runpy
 from urllib.parse import urlsplit
 
 import kubernetes_validate
 import pytest
 import yaml
 
-from tests.deploy.files import DEPLOY, output, program, read, settings_from
+from tests.deploy.files import (
+    DEPLOY,
+    by_kind_and_name,
+    output,
+    program,
+    read,
+    settings_from,
+    validate,
+)
 
 KUSTOMIZATION = read("kustomization.yaml")
-WITHOUT_SCHEMA = {"ServiceMonitor", "ScaledObject"}  # Custom resources.
-
-
-def by_kind_and_name(*texts):
-    documents = (each for text in texts for each in yaml.safe_load_all(text))
-    return {(each["kind"], each["metadata"]["name"]): each for each in documents}
-
-
 OBJECTS = by_kind_and_name(*((DEPLOY / each).read_text() for each in KUSTOMIZATION["resources"]))
 
 
 def spec(kind, name):
     return OBJECTS[kind, name]["spec"]
-
-
-def validate(objects, version):
-    for (kind, _), document in objects.items():
-        if kind not in WITHOUT_SCHEMA:
-            kubernetes_validate.validate(document, version, strict=True)
 
 
 @pytest.fixture
@@ -41,7 +38,20 @@ def test_the_kustomization_names_every_manifest_and_nothing_outside_its_root():
     generated = [name for each in KUSTOMIZATION["configMapGenerator"] for name in each["files"]]
     named = {(DEPLOY / name).resolve() for name in (*KUSTOMIZATION["resources"], *generated)}
     assert all(each.is_file() and each.is_relative_to(DEPLOY.resolve()) for each in named)
-    assert named >= set((DEPLOY / "kubernetes").resolve().iterdir())
+    folder = (DEPLOY / "kubernetes").resolve()
+    assert named >= set(folder.glob("*.yaml")) - {folder / "values.yaml"}
+
+
+def test_the_manifests_are_what_the_chart_gives():
+    program("helm")
+    for name, text in runpy.run_path(str(DEPLOY / "kubernetes/generate.py"))["render"]().items():
+        committed = (DEPLOY / "kubernetes" / name).read_text()
+        assert [*yaml.safe_load_all(committed)] == [*yaml.safe_load_all(text)], "make manifests"
+
+
+@pytest.mark.parametrize("name", ["sortedf", "valkey", "vllm"])
+def test_a_selector_stays_as_first_released_since_it_cannot_be_changed_in_place(name):
+    assert spec("Deployment", name)["selector"] == {"matchLabels": {"app.kubernetes.io/name": name}}
 
 
 def test_kustomize_builds_valid_objects_and_mounts_the_settings():

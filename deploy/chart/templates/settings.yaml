@@ -1,0 +1,7 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: {{ include "sortedf.name" . }}
+data:
+  sortedf.yaml: |
+    {{- include "sortedf.settings" . | nindent 4 }}

@@ -1,0 +1,3 @@
+replicas: 0
+redis: {enabled: false}
+batches: {enabled: true}
