@@ -73,6 +73,7 @@ class Dialect:
 
     def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
         """Note the ending and the usage, and return whether there is generated text."""
+        summary.note_names(document)
         choices = document.get("choices")
         choices = list(map(mapping, choices)) if isinstance(choices, list) else []
         for choice in choices:

@@ -30,6 +30,7 @@ class Messages(Dialect):
 
     def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
         kind, message = document.get("type"), mapping(document.get("message", document))
+        summary.note_names(message)
         summary.note_finish(mapping(document.get("delta", message)).get("stop_reason"))
         usage = mapping(message.get("usage"))
         prompt_tokens = sum(positive(usage.get(part)) or 0 for part in _PROMPT_PARTS)

@@ -33,6 +33,7 @@ class Responses(Dialect):
 
     def read_output(self, summary: Summary, document: dict[str, Any]) -> bool:
         kind, response = str(document.get("type")), mapping(document.get("response", document))
+        summary.note_names(response)
         summary.note_error(response.get("error"))
         summary.note_finish(mapping(response.get("incomplete_details")).get("reason"))
         usage = mapping(response.get("usage"))

@@ -6,6 +6,7 @@ from typing import Any
 
 from gateway.dialects.fields import mapping, positive
 
+_LONGEST_NAME = 256
 _CUT = ("length", "max_tokens", "max_output_tokens")
 _BUSY = re.compile("overloaded|rate.?limit|unavailable|queue is full|too many requests", re.I)
 _INVALID = re.compile("invalid_request_error|BadRequestError|input validation error", re.I)
@@ -24,6 +25,8 @@ class Summary:
     output_tokens: int | None = None
     cached_tokens: int | None = None  # The part of the prompt that the engine did not compute.
     response_id: str | None = None  # By which a later request may continue this one.
+    id: str | None = None  # The answer's own, in any API.
+    model: str | None = None
     events: int = 0  # Those of a stream that carried output.
     tokens_stated: bool = False  # The output's count is the engine's, not one made from events.
     last_texts: list[str] = field(default_factory=list)  # Of a stream's last few events.
@@ -44,6 +47,12 @@ class Summary:
                 not invalid and bool(_BUSY.search(self.error))
             )
             self.clients_fault = bool(invalid) and not self.busy
+
+    def note_names(self, answer: dict[str, Any]) -> None:
+        if isinstance(name := answer.get("id"), str):
+            self.id = name[:_LONGEST_NAME]
+        if isinstance(name := answer.get("model"), str):
+            self.model = name[:_LONGEST_NAME]
 
     def note_finish(self, reason: Any) -> None:
         if reason:

@@ -7,7 +7,6 @@ from random import getrandbits
 from aiohttp import web
 
 from gateway.backends.wire import Headers
-from gateway.server.telemetry.record import RequestRecord
 
 _ONE_HOP = frozenset(
     b"connection keep-alive proxy-authenticate proxy-authorization proxy-connection te trailer "
@@ -44,18 +43,6 @@ def for_client(headers: Headers) -> list[tuple[str, str]]:
         (name.decode(), value.decode(errors="replace"))
         for name, value in _without(headers, _ONE_HOP)
     ]
-
-
-def own(record: RequestRecord) -> dict[str, str]:
-    """What the gateway adds to an answer."""
-    added = {"x-request-id": record.id}
-    if record.cors:
-        added |= record.cors
-    if forecast := record.forecast:
-        added["x-sortedf-queue-ms"] = str(round(1000 * (record.queue_s or 0)))
-        added["x-sortedf-prompt-tokens"] = str(record.prompt_tokens)
-        added["x-sortedf-output-interval"] = f"{forecast.low}-{forecast.high}"
-    return added
 
 
 def _without(headers: Headers, dropped: frozenset[bytes]) -> Iterable[tuple[bytes, bytes]]:

@@ -1,5 +1,6 @@
 """Runs a line of a batch as background work, through the code that serves an HTTP request."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import NamedTuple, cast
 
@@ -20,13 +21,20 @@ class LineAnswer(NamedTuple):
     record: RequestRecord
 
 
-async def run_line(service: Service, route: str, body: bytes, tenant: str = "") -> LineAnswer:
+async def run_line(
+    service: Service,
+    route: str,
+    body: bytes,
+    tenant: str = "",
+    on_sent: Callable[[], None] | None = None,
+) -> LineAnswer:
     """A refusal is an answer too. Cancelling the call is a hang-up."""
     line = _Line(service, route, body, tenant)
+    line.on_sent = on_sent
     outlet = _Collector(line)
-    response = await service.run(line, queued=route in DIALECTS, outlet=outlet)
+    response, record = await service.run(line, queued=route in DIALECTS, outlet=outlet)
     whole = response.body if isinstance(response, web.Response) else None
-    return LineAnswer(response.status, cast(bytes, whole or bytes(outlet.written)), line.record)
+    return LineAnswer(response.status, cast(bytes, whole or bytes(outlet.written)), record)
 
 
 class _Request:
@@ -53,7 +61,7 @@ class _Line(Incoming):
         self._tenant = service.access.tenants.get(tenant) or Tenant(tenant)
 
     def identify(self) -> None:
-        self.slot.tenant, self.record.tenant = self._tenant, self._tenant.name or None
+        self.slot.tenant, self.tenant = self._tenant, self._tenant.name
 
     async def read_body(self) -> None:
         self._check_size(len(self.body))

@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from gateway.errors import UserError
-from gateway.server.routes import Routes
+from gateway.server.routes import Handler, Routes
 from gateway.server.service import Service
 
 _ACCEPT_BACKLOG = 4096
@@ -23,7 +23,9 @@ def _no_client_text(record: logging.LogRecord) -> bool:
 
 
 @asynccontextmanager
-async def listening(service: Service) -> AsyncIterator[int]:
+async def listening(
+    service: Service, batches: AbstractAsyncContextManager[Handler | None] | None = None
+) -> AsyncIterator[int]:
     """Start the service, yield its port, and close it afterwards."""
     host, port = service.config.settings.host, service.config.settings.port
     logging.getLogger("aiohttp.server").addFilter(_no_client_text)
@@ -42,6 +44,8 @@ async def listening(service: Service) -> AsyncIterator[int]:
         stack.push_async_callback(runner.cleanup)
         stack.push_async_callback(service.close)
         await service.start()
+        if batches:
+            routes.batches = await stack.enter_async_context(batches)
         try:
             await web.TCPSite(runner, host, port, backlog=_ACCEPT_BACKLOG).start()
         except (OSError, UnicodeError) as error:

@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import Awaitable, Callable
+from typing import TypeAlias
 
 from aiohttp import HttpVersion11, web
 from prometheus_client import generate_latest
@@ -16,6 +17,7 @@ from gateway.server.pages.models import MODELS, models_page
 from gateway.server.pages.status import status
 from gateway.server.service import Service
 
+Handler: TypeAlias = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 PASSED_ROUTES = (
     *("/v1/embeddings", "/v1/rerank", "/v2/rerank", "/rerank", "/v1/score", "/score"),
     *("/tokenize", "/detokenize", "/chat_tokenize", "/v1/messages/count_tokens"),
@@ -28,7 +30,7 @@ _NO_BATCHES = "The Batch and Files APIs are off. Start the gateway with --batch-
 
 class Routes:
     def __init__(self, service: Service) -> None:
-        self.batches: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]] | None = None
+        self.batches: Handler | None = None
         self._service = service
         self._cors = Cors(service.fleet)
         self._pages = {

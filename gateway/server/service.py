@@ -31,6 +31,7 @@ from gateway.server.intake.limits import QueueSizes, QueueSlot
 from gateway.server.outcomes import shutting_down
 from gateway.server.stages import next_stage
 from gateway.server.telemetry.metrics import Metrics
+from gateway.server.telemetry.record import RequestRecord
 from gateway.server.telemetry.requestlog import RequestLog
 from gateway.server.telemetry.tracing import open_tracer
 from gateway.sharing.budget import SharedBudget
@@ -100,12 +101,12 @@ class Service:
         self, request: web.BaseRequest, cors: dict[str, str], *, queued: bool
     ) -> web.StreamResponse:
         incoming = Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
-        incoming.record.cors = cors
-        return await self.run(incoming, queued=queued)
+        incoming.answer_headers |= cors
+        return (await self.run(incoming, queued=queued))[0]
 
     async def run(
         self, incoming: Incoming, *, queued: bool, outlet: Outlet | None = None
-    ) -> web.StreamResponse:
+    ) -> tuple[web.StreamResponse, RequestRecord]:
         """Take a request to an engine: through the backlog, or straight there."""
         fleet = self.fleet
         admission = (
@@ -129,9 +130,10 @@ class Service:
         try:
             response = await exchange.run()
         finally:
-            self.record(exchange)
+            self.exchanges.remove(exchange)
+            self.record(record := exchange.close())
         await next_stage()
-        return response
+        return response, record
 
     async def reload(self, config: Config) -> None:
         old, new = self.config.settings, config.settings
@@ -183,14 +185,13 @@ class Service:
         self._tasks.add(task)
         task.add_done_callback(self._reap)
 
-    def record(self, exchange: Exchange) -> None:
+    def record(self, record: RequestRecord) -> None:
         """A request has ended."""
-        self.exchanges.remove(exchange)
         if not self.exchanges:
             self._idle.set()
-        self.metrics.record(exchange.record)
+        self.metrics.record(record)
         log_key = self.config.log_key or self._own_log_key
-        if self._log and not self._log.write(exchange.record.log_line(log_key)):
+        if self._log and not self._log.write(record.log_line(log_key)):
             self.metrics.dropped_log_lines.inc()
 
     def _reap(self, task: asyncio.Task[None]) -> None:

@@ -108,7 +108,7 @@ class Gateway(Client):
         self.service, self.port = service, port
         self.records = []  # Of the requests that have ended, in that order.
         keep = service.record
-        service.record = lambda exchange: (self.records.append(exchange.record), keep(exchange))
+        service.record = lambda record: (self.records.append(record), keep(record))
 
     @property
     def waiting(self):

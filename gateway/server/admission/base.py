@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from gateway.backends.engine import Engine
 from gateway.dialects.summary import Summary
+from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
 from gateway.server.outcomes import Refusal
 
@@ -16,6 +17,20 @@ class Admission(ABC):
     job: Job | None = None  # Only a request that generates text has one.
     hides_output = False  # Its stream may be silent while the engine works.
     tokens_per_event = 1.0  # In the streams of the engine that it was last given.
+    # What is known so far, for the request's record, which says what each means.
+    first_job: Job | None = None  # Before any resumption.
+    forecast: Forecast | None = None
+    priority: str | None = None
+    background = False
+    deadline_s: float | None = None
+    queue_s: float | None = None
+    waited_for: str | None = None
+    sent_s: float | None = None
+    sequences = 1
+    max_tokens: int | None = None
+    prompt_tokens: int | None = None
+    cached_tokens: int | None = None
+    output_tokens: int | None = None
 
     @abstractmethod
     async def enter(self) -> None:

@@ -29,10 +29,10 @@ class DirectAdmission(Admission):
             incoming.identify()
             await incoming.read_body()
         if incoming.batched:
-            incoming.record.priority, incoming.record.background = BACKGROUND, True
+            self.priority, self.background = BACKGROUND, True
         body, requested = incoming.body, None
         if request.method in ("GET", "DELETE") and (found := STORED_ROUTE.fullmatch(request.path)):
-            incoming.record.route = f"{RESPONSES}/{{id}}{found[2] or ''}"
+            incoming.route = f"{RESPONSES}/{{id}}{found[2] or ''}"
             self._pinned = await self._holder_of(found[1])
             requested = self._pinned.models[0]
         elif body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
@@ -45,7 +45,7 @@ class DirectAdmission(Admission):
             model := await fleet.find_model(requested) if requested else fleet.served_models[0]
         ):
             raise unknown_model(requested)
-        incoming.record.model = self.model = model
+        self.model = model
         # These are on an engine already and cannot be pushed out, so listed tenants are kept apart.
         slot, tenant = incoming.slot, incoming.slot.tenant
         slot.leave()

@@ -53,10 +53,10 @@ class Queueing(NamedTuple):
 class QueuedAdmission(Admission):
     def __init__(self, incoming: Incoming, queueing: Queueing) -> None:
         self._incoming = incoming
-        self._record = incoming.record
         self._fleet, self._sizer, self._dispatcher = queueing[:3]
         self._stored, self._event_sizes, self._draining = queueing[3:]
         self._priority = 0
+        self._session: int | None = None
         self._estimate: Estimate | None = None
         self._engine: Engine | None = None
 
@@ -67,10 +67,10 @@ class QueuedAdmission(Admission):
             raise self._with_retry_after(refusal) from None
 
     async def next_engine(self) -> Engine:
-        job, record, loop = self.job, self._record, self._incoming.loop
+        job, loop = self.job, self._incoming.loop
         assert job
         if not (engine := self._dispatcher.granted(job)):
-            began_s, waited_s = loop.time(), record.queue_s or 0.0
+            began_s, waited_s = loop.time(), self.queue_s or 0.0
             outage = not self._has_an_engine()
             limits = self._incoming.settings.limits
             limit_s = limits.max_background_wait_s if job.background else limits.max_wait_s
@@ -79,12 +79,17 @@ class QueuedAdmission(Admission):
             except Refusal as refusal:
                 raise self._with_retry_after(refusal) from None
             finally:
-                record.queue_s = waited_s + loop.time() - began_s
+                self.queue_s = waited_s + loop.time() - began_s
                 outage = outage or not self._has_an_engine()
-                record.waited_for = NO_ENGINE if outage else job.state.held_by or record.waited_for
+                self.waited_for = NO_ENGINE if outage else job.state.held_by or self.waited_for
+                self._tell_client(job)
         self._incoming.slot.leave()
-        record.queue_s, record.forecast = record.queue_s or 0.0, job.forecast
-        record.sent_s = loop.time() - record.began_s
+        self.queue_s = self.queue_s or 0.0
+        if job.forecast is not self.forecast:
+            self._tell_client(job)
+        self.sent_s = loop.time() - self._incoming.began_s
+        if self._incoming.on_sent:
+            self._incoming.on_sent()
         self._engine, self.tokens_per_event = engine, self._event_sizes.tokens_per_event(engine)
         return engine
 
@@ -98,8 +103,7 @@ class QueuedAdmission(Admission):
         output_tokens = None
         try:
             if summary and self._engine:
-                output_tokens = self._sizer.learn(estimate, summary, self._engine, self._record)
-                self._learn(estimate.job, summary, self._engine)
+                output_tokens = self._learn(estimate, summary, self._engine)
         finally:
             if output_tokens:  # A resumed job has the answer's start in its prompt.
                 resumed_at = self.job.prompt_tokens - estimate.job.prompt_tokens
@@ -121,12 +125,12 @@ class QueuedAdmission(Admission):
             self._dispatcher.refuse(self.job, refusal)
 
     async def _enter(self) -> None:
-        incoming, record, headers = self._incoming, self._record, self._incoming.request.headers
+        incoming, headers = self._incoming, self._incoming.request.headers
         settings = incoming.settings
         incoming.identify()
         self._priority = incoming.access.priority(incoming.request, incoming.key)
-        record.priority = incoming.access.classes[self._priority]
-        record.deadline_s = hints.deadline_s(headers) or settings.deadlines_s.get(record.priority)
+        self.priority = incoming.access.classes[self._priority]
+        self.deadline_s = hints.deadline_s(headers) or settings.deadlines_s.get(self.priority)
         if incoming.batched:
             self._move_to_background()
         hint_tokens = hints.output_hint_tokens(headers)
@@ -139,12 +143,12 @@ class QueuedAdmission(Admission):
             self._move_to_background()
         engines = await self._choose_model(prompt)
         incoming.hold((self.model, self._priority), len(incoming.body))
-        record.session = hints.session(headers, record.tenant or "", prompt.session)
+        self._session = hints.session(headers, incoming.tenant, prompt.session)
         pinned = await self._follow_up(prompt, engines) if prompt.previous_response_id else None
         await next_stage()
         self._estimate = await self._sizer.estimate(incoming, prompt, self.model, hint_tokens)
-        job = self._estimate.job
-        record.prompt_tokens, record.prefix = job.prompt_tokens, job.prefix
+        self.first_job = job = self._estimate.job
+        self.prompt_tokens, job.session = job.prompt_tokens, self._session
         if not settings.observe:
             fit_to_context(self._estimate, prompt, engines)
         job.pinned_engine = pinned
@@ -153,29 +157,29 @@ class QueuedAdmission(Admission):
 
     def _move_to_background(self) -> None:
         """It has a queue of its own there, and the deadline of its former class does not apply."""
-        record, incoming = self._record, self._incoming
+        incoming = self._incoming
         self._priority = len(incoming.access.classes)
-        record.priority, record.background = BACKGROUND, True
-        record.deadline_s = hints.deadline_s(incoming.request.headers)
+        self.priority, self.background = BACKGROUND, True
+        self.deadline_s = hints.deadline_s(incoming.request.headers)
 
     def _read(self) -> Prompt:
-        return read_prompt(self._record.route, parse_body(self._incoming.body))
+        return read_prompt(self._incoming.route, parse_body(self._incoming.body))
 
     async def _choose_model(self, prompt: Prompt) -> list[Engine]:
-        record = self._record
+        route = self._incoming.route
         if (model := await self._fleet.find_model(prompt.model)) is None:
             raise unknown_model(prompt.model)
-        record.model = self.model = model
-        record.stream, record.sequences = prompt.stream, prompt.sequences
-        record.max_tokens, self.hides_output = prompt.max_tokens, prompt.hides_output
+        self.model = model
+        self._incoming.stream, self.sequences = prompt.stream, prompt.sequences
+        self.max_tokens, self.hides_output = prompt.max_tokens, prompt.hides_output
         engines = self._fleet.by_model[model]
-        if engines and all(record.route in each.kind.refused_routes for each in engines):
-            raise Refusal(Outcome.NOT_FOUND, f"This model's engines do not serve {record.route}.")
+        if engines and all(route in each.kind.refused_routes for each in engines):
+            raise Refusal(Outcome.NOT_FOUND, f"This model's engines do not serve {route}.")
         return engines
 
     async def _follow_up(self, prompt: Prompt, engines: list[Engine]) -> str | None:
         """Count the stored context that a prompt continues, and return the engine that has it."""
-        previous, record = prompt.previous_response_id or "", self._record
+        previous = prompt.previous_response_id or ""
         stored = await self._stored.find(previous, engines, self._incoming.credentials)
         engine = next((each for each in engines if stored and each.url == stored.engine_url), None)
         if not stored or not engine:
@@ -184,20 +188,26 @@ class QueuedAdmission(Admission):
             raise Refusal(Outcome.NO_ENGINE, "The engine that has the previous response is down.")
         prompt.stored_tokens = stored.tokens
         # A chain of responses is a session, whether or not its client names one.
-        record.session = record.session or stored.session or hints.session({}, "", previous)
+        self._session = self._session or stored.session or hints.session({}, "", previous)
         return engine.url
 
     def _submit(self, job: Job) -> None:
-        incoming, record = self._incoming, self._record
-        job.priority, job.session = self._priority, record.session
-        job.background = record.background
+        incoming = self._incoming
+        job.priority, job.background = self._priority, self.background
         job.tenant, job.tenant_weight, _ = incoming.slot.tenant
-        if record.deadline_s:  # The scheduler counts from now.
-            job.deadline_s = record.deadline_s - (incoming.loop.time() - record.began_s)
+        if self.deadline_s:  # The scheduler counts from now.
+            job.deadline_s = self.deadline_s - (incoming.loop.time() - self._incoming.began_s)
         if not (job.streamed and incoming.settings.keep_alive):  # That resets the client's timer.
             job.timeout_hint_s = hints.client_timeout_s(incoming.request.headers)
-        self.job, record.forecast, record.scheduled = job, job.forecast, job.state
+        self.job = job
+        self._tell_client(job)
         self._dispatcher.submit(job)
+
+    def _tell_client(self, job: Job) -> None:
+        self.forecast, headers = job.forecast, self._incoming.answer_headers
+        headers["x-sortedf-queue-ms"] = str(round(1000 * (self.queue_s or 0)))
+        headers["x-sortedf-prompt-tokens"] = str(self.prompt_tokens)
+        headers["x-sortedf-output-interval"] = f"{job.forecast.low}-{job.forecast.high}"
 
     def _has_an_engine(self) -> bool:
         return any(each.ledger.open for each in self._fleet.by_model.get(self.model, ()))
@@ -215,18 +225,22 @@ class QueuedAdmission(Admission):
 
     def _useful_s(self) -> float:
         """How long it is until the deadline."""
-        record = self._record
-        if not record.deadline_s or self._incoming.settings.observe:
+        if not self.deadline_s or self._incoming.settings.observe:
             return math.inf
-        return record.began_s + record.deadline_s - self._incoming.loop.time()
+        return self._incoming.began_s + self.deadline_s - self._incoming.loop.time()
 
-    def _learn(self, job: Job, summary: Summary, engine: Engine) -> None:
-        record = self._record
-        record.cached_tokens = summary.cached_tokens
+    def _learn(self, estimate: Estimate, summary: Summary, engine: Engine) -> int | None:
+        """Return the answer's tokens for each sequence, where they are known."""
+        job = estimate.job
+        self.output_tokens, each = self._sizer.learn(estimate, summary, engine)
+        if not estimate.counted:
+            self.prompt_tokens = summary.prompt_tokens or self.prompt_tokens
+        self.cached_tokens = summary.cached_tokens
         self._event_sizes.learn(engine, summary, self._incoming.credentials)
         if summary.response_id:
             tokens = (summary.prompt_tokens or job.prompt_tokens) + (summary.output_tokens or 0)
             self._stored.remember(summary.response_id, Stored(engine.url, tokens, job.session))
+        return each
 
     def _with_retry_after(self, refusal: Refusal) -> Refusal:
         """The time that the model's engines need for what waits in this class and above."""
@@ -244,8 +258,8 @@ class QueuedAdmission(Admission):
     async def _wait_for_an_engine(self) -> None:
         """No engine has said yet which models there are."""
         fleet, settings = self._fleet, self._incoming.settings
-        self._record.stream = self._read().stream  # A bad request need not wait.
-        self._record.waited_for, limit_s = NO_ENGINE, settings.limits.max_wait_s
+        self._incoming.stream = self._read().stream  # A bad request need not wait.
+        self.waited_for, limit_s = NO_ENGINE, settings.limits.max_wait_s
         if not fleet.discovers:
             limit_s = min(limit_s, settings.timeouts.outage_s)
         self._incoming.hold(NO_MODEL_YET, len(self._incoming.body))
@@ -258,4 +272,4 @@ class QueuedAdmission(Admission):
                     await self._dispatcher.fleet_changed.wait()
         except TimeoutError:
             raise (deadline_unreachable() if useful_s < limit_s else no_engine()) from None
-        self._record.queue_s = self._incoming.loop.time() - self._record.began_s
+        self.queue_s = self._incoming.loop.time() - self._incoming.began_s

@@ -16,7 +16,6 @@ from gateway.estimation.ratio import TOKENS_PER_MESSAGE
 from gateway.estimation.store import Estimators
 from gateway.scheduling.scheduler import Scheduler
 from gateway.server.intake.incoming import Incoming
-from gateway.server.telemetry.record import RequestRecord
 
 _ESTIMATE_MARGIN = 2  # The count is skipped only if twice the estimate would still find ample room.
 _MAX_COUNTED_BYTES = 4 << 20  # Tokenizing takes over a hundred times a text's size in memory.
@@ -45,23 +44,20 @@ class Sizer:
             hint_tokens=hint_tokens,
             default_limit=defaults.pop() if len(defaults) == 1 else None,
             ignore_max_tokens=incoming.settings.predictor.ignore_max_tokens,
-            tenant=incoming.record.tenant or "",
+            tenant=incoming.tenant,
         )
 
     def learn(
-        self, estimate: Estimate, summary: Summary, engine: Engine, record: RequestRecord
-    ) -> int | None:
-        """Return the answer's tokens for each sequence, where they are known."""
+        self, estimate: Estimate, summary: Summary, engine: Engine
+    ) -> tuple[int | None, int | None]:
+        """Return the answer's tokens, in all and for each sequence, where they are known."""
         job, tokens = estimate.job, summary.output_tokens
-        if not estimate.counted:
-            record.prompt_tokens = summary.prompt_tokens or record.prompt_tokens
         if summary.prompt_tokens and not engine.kind.sums_usage:
-            tokens = tokens and tokens * record.sequences
-        record.output_tokens = tokens
-        each = max(1, round(tokens / record.sequences)) if tokens else None
+            tokens = tokens and tokens * job.sequences
+        each = max(1, round(tokens / job.sequences)) if tokens else None
         cut = summary.cut or each == job.max_output  # llama.cpp's Responses do not say so.
         self._estimators[job.model].learn(estimate, summary.prompt_tokens, each, cut)
-        return each
+        return tokens, each
 
     def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)

@@ -35,8 +35,10 @@ class Attempts:
     ) -> None:
         self.relay: Relay | None = None  # Of the attempt that has not been settled.
         self.stopped: Refusal | None = None
+        self.count = 0
+        self.engine: Engine | None = None  # Of the last attempt.
+        self.first_token_s: float | None = None
         self._incoming = incoming
-        self._record = incoming.record
         self._admission = admission
         self._fleet = fleet
         self._metrics = metrics
@@ -48,7 +50,7 @@ class Attempts:
         self, body: bytes, outlet: Outlet, suits: Callable[[Engine], bool] | None = None
     ) -> Relay:
         """Return the attempt that the client is to get. `suits` may turn an engine down."""
-        record, admission, fresh = self._record, self._admission, False
+        admission, fresh = self._admission, False
         left = self._incoming.settings.limits.max_attempts
         while True:
             engine = await self._next_engine()
@@ -64,7 +66,7 @@ class Attempts:
                 retry = Retry.YES  # An adapter was unloaded there, and another engine has it.
             if retry is Retry.FREE:
                 fresh = fresh or relay.stale_connection
-                record.attempts -= 1
+                self.count -= 1
                 left += 1
             elif retry is Retry.NO or not left:
                 break
@@ -83,11 +85,11 @@ class Attempts:
 
     def settle(self, outcome: Outcome) -> None:
         """The present attempt, if there is one, is over."""
-        relay, record, self.relay = self.relay, self._record, None
+        relay, self.relay = self.relay, None
         if relay:
             settle(relay, outcome, self._fleet, self._admission.model)
-            if record.ttft_s is None and relay.first_token_s is not None:
-                record.ttft_s = relay.first_token_s - record.began_s
+            if self.first_token_s is None:
+                self.first_token_s = relay.first_token_s
             if self._trace:
                 self._trace.end_step(outcome, relay.status)
 
@@ -125,8 +127,8 @@ class Attempts:
         patience = Patience(engine, admission.job, self._incoming.settings, admission.hides_output)
         self.relay = relay = Relay(patience, admission.tokens_per_event)
         admission.on_eviction(relay.interrupt)
-        self._record.engine, self._record.kv_budget = engine.url, engine.learned_tokens
-        self._record.attempts += 1
+        self.engine = engine
+        self.count += 1
         head = self._head(engine, len(body))
         await next_stage()
         await relay.start(head, body, fresh)
@@ -144,7 +146,7 @@ class Attempts:
     def _head(self, engine: Engine, body_bytes: int) -> bytes:
         request = self._incoming.request
         forwarded = headers.for_engine(request) + engine.authorize(self._incoming.credentials)
-        forwarded.append((b"x-request-id", self._record.id.encode()))
+        forwarded.append((b"x-request-id", self._incoming.id.encode()))
         if self._trace:
             forwarded = self._trace.attempt(engine, forwarded)
         return engine.pool.head(request.method, request.rel_url.raw_path_qs, forwarded, body_bytes)

@@ -40,17 +40,23 @@ class Forwarder:
         tracer: Tracer | None,
         outlet: Outlet | None = None,
     ) -> None:
-        self._trace = tracer.begin(incoming.record, incoming.request.headers) if tracer else None
-        self.attempts = Attempts(incoming, admission, fleet, metrics, spawn, self._trace)
+        self.trace = tracer.begin(incoming.route, incoming.request.headers) if tracer else None
+        self.outcome = Outcome.INTERNAL_ERROR
+        self.attempts = Attempts(incoming, admission, fleet, metrics, spawn, self.trace)
         self._outlet = outlet or Outlet(incoming)
         self._incoming = incoming
-        self._record = incoming.record
         self._admission = admission
         self._fleet = fleet
         self._metrics = metrics
         self._resume_memory = resume_memory if incoming.settings.resume_streams else None
         self._resumption: Resumption | None = None
-        self._whole_answer: Summary | None = None
+        self._refusal_status: int | None = None
+        self.whole_answer: Summary | None = None
+
+    @property
+    def status(self) -> int | None:
+        response = self._outlet.response
+        return self._refusal_status if response is None else response.status
 
     async def forward(self) -> web.StreamResponse:
         incoming, outlet = self._incoming, self._outlet
@@ -76,23 +82,23 @@ class Forwarder:
         return self._outlet.cut_off()
 
     def refuse(self, refusal: Refusal) -> web.StreamResponse:
-        record, outlet = self._record, self._outlet
-        record.outcome = refusal.outcome
+        incoming, outlet = self._incoming, self._outlet
+        self.outcome = refusal.outcome
         if outlet.response is None:
-            record.status = refusal.status
-            response = refusal.response(record.route)
-            response.headers.update(headers.own(record))
+            self._refusal_status = refusal.status
+            response = refusal.response(incoming.route)
+            response.headers.update(incoming.answer_headers)
             return response
         if not outlet.takes_events:
             return outlet.cut_off()
-        outlet.write(refusal.event(record.route))
+        outlet.write(refusal.event(incoming.route))
         return outlet.response
 
     def hung_up(self) -> None:
-        if self._record.outcome is not Outcome.INTERNAL_ERROR:
+        if self.outcome is not Outcome.INTERNAL_ERROR:
             return  # It had been concluded.
         relay, stopped = self.attempts.relay, self.attempts.stopped
-        self._record.outcome = stopped.outcome if stopped else Outcome.CANCELLED
+        self.outcome = stopped.outcome if stopped else Outcome.CANCELLED
         # Clients close as soon as they see the end marker, often before the engine does.
         if self._outlet.response is not None and relay and relay.observer:
             summary = relay.summary()
@@ -105,9 +111,7 @@ class Forwarder:
         if self._resumption:
             self._resumption.close()
         self.attempts.release()
-        self.attempts.settle(self._record.outcome)
-        if self._trace:
-            self._trace.end(self._whole_answer)
+        self.attempts.settle(self.outcome)
 
     async def _answer_at_once(self, relay: Relay) -> web.StreamResponse:
         ending = self._conclude(relay)
@@ -120,8 +124,10 @@ class Forwarder:
         if relay.status < 300:
             raise Refusal(Outcome.ENGINE_ERROR, "The engine's answer is not a stream of events.")
         self._conclude(relay)
-        error = engines_error(relay, self._record.outcome)
-        return await self._outlet.finish(b"\n" + dialect_of(self._record.route).error_event(error))
+        error = engines_error(relay, self.outcome)
+        return await self._outlet.finish(
+            b"\n" + dialect_of(self._incoming.route).error_event(error)
+        )
 
     async def _flow_and_resume(self, relay: Relay, resumption: Resumption) -> bytes:
         """Return the stream's last bytes."""
@@ -145,9 +151,9 @@ class Forwarder:
                 self._complete(plan.summary)
                 return plan.events
             if not plan or not (following := await self._resume(plan, resumption)):
-                self._record.outcome = outcome
+                self.outcome = outcome
                 self.attempts.release()
-                return error + (failure.event(self._record.route) if failure else b"")
+                return error + (failure.event(self._incoming.route) if failure else b"")
             relay = following
 
     async def _resume(self, rest: Rest, resumption: Resumption) -> Relay | None:
@@ -170,15 +176,15 @@ class Forwarder:
     def _conclude(self, relay: Relay) -> bytes:
         """Settle the accounts, and return the error event that a broken stream must end with."""
         summary = relay.summary()
-        self._record.outcome, failure = outcome_of(relay, summary)
-        if self._record.outcome is Outcome.COMPLETED:
+        self.outcome, failure = outcome_of(relay, summary)
+        if self.outcome is Outcome.COMPLETED:
             self._complete(summary)
         else:
             self.attempts.release()
-        return failure.event(self._record.route) if failure and relay.observer else b""
+        return failure.event(self._incoming.route) if failure and relay.observer else b""
 
     def _complete(self, summary: Summary) -> None:
-        self._record.outcome, self._whole_answer = Outcome.COMPLETED, summary
+        self.outcome, self.whole_answer = Outcome.COMPLETED, summary
         self.attempts.release(summary)
 
 

@@ -43,6 +43,7 @@ class StreamObserver:
         summary = head = self._head
         if self._events:
             summary = Summary(prompt_tokens=head.prompt_tokens, cached_tokens=head.cached_tokens)
+            summary.id, summary.model = head.id, head.model
         last = _payloads(b"".join(self._tail))[-min(self._events, _TAIL_EVENTS) :]
         summary.events = self._events - sum(not self._read(summary, payload) for payload in last)
         if not summary.tokens_stated:

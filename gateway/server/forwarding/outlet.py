@@ -7,7 +7,6 @@ from contextlib import suppress
 from aiohttp import HttpVersion11, web
 
 from gateway.dialects import dialect_of
-from gateway.server import headers
 from gateway.server.intake.incoming import Incoming
 
 UNBUFFERED = ("x-accel-buffering", "no")  # Tells nginx to pass a stream on as it comes.
@@ -22,20 +21,19 @@ class Outlet:
         self.takes_events = False  # It is an open stream of events, so an error can be one.
         self.on_full: Callable[[], None] | None = None
         self._request = incoming.request
-        self._record = incoming.record
+        self._incoming = incoming
         self._client_s = incoming.settings.timeouts.client_s
         self._now = incoming.loop.time
         self._client: asyncio.Transport | None = None
         self._chunked = False
         self._last = _EVENT_ENDS[0]
-        self._written_s = self._record.began_s
+        self._written_s = incoming.began_s
         self._keeper: asyncio.TimerHandle | asyncio.Task[None] | None = None
         if every_s := incoming.settings.keep_alive:
             # Most requests end before the timer does, and never need the task.
             self._keeper = incoming.loop.call_later(every_s, self._start_keeping, every_s)
 
     def whole(self, status: int, relayed: list[tuple[str, str]], body: bytes) -> web.Response:
-        self._record.status = status
         self.response = web.Response(status=status, headers=self._with_own(relayed), body=body)
         return self.response
 
@@ -47,7 +45,7 @@ class Outlet:
         """Send the headers, unless some have been sent."""
         if self.response is not None:
             return
-        self._record.status, self.takes_events = status, events
+        self.takes_events = events
         self.response = web.StreamResponse(status=status, headers=self._with_own(relayed))
         if self._request.version < HttpVersion11:
             self.response.force_close()  # Nothing else marks the end.
@@ -97,7 +95,7 @@ class Outlet:
             self._keeper = None
 
     def _with_own(self, relayed: list[tuple[str, str]]) -> list[tuple[str, str]]:
-        own = headers.own(self._record)
+        own = self._incoming.answer_headers
         return [*(each for each in relayed if each[0] not in own), *own.items()]
 
     def _start_keeping(self, every_s: float) -> None:
@@ -105,10 +103,10 @@ class Outlet:
 
     async def _keep_alive(self, every_s: float) -> None:
         user_agent = self._request.headers.get("user-agent", "")
-        event = dialect_of(self._record.route).keep_alive_event(user_agent)
+        event = dialect_of(self._incoming.route).keep_alive_event(user_agent)
         with suppress(ConnectionError):  # The handler learns of it too.
             while True:
-                if self._record.stream:  # Known only once the body has been read.
+                if self._incoming.stream:  # Known only once the body has been read.
                     await self.begin_events()
                 if self.takes_events and self._client and not self._client.get_write_buffer_size():
                     self._ping(event, every_s)

@@ -1,7 +1,8 @@
 """A client's request, with what each later stage needs to know of it."""
 
 import asyncio
-from collections.abc import AsyncIterator, Hashable
+import time
+from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
@@ -12,7 +13,6 @@ from gateway.server import headers
 from gateway.server.intake.access import Access
 from gateway.server.intake.limits import UPLOADING, QueueSlot
 from gateway.server.outcomes import Outcome, Refusal
-from gateway.server.telemetry.record import RequestRecord
 
 _SLOWEST_UPLOAD_BYTES_PER_S = 16 << 10
 _LONGEST_ROUTE = 256  # A preflight for /v1/models/NAME may name anything.
@@ -20,6 +20,7 @@ _LONGEST_ROUTE = 256  # A preflight for /v1/models/NAME may name anything.
 
 class Incoming:
     batched = False  # A line of a batch.
+    on_sent: Callable[[], None] | None = None  # Called each time the scheduler lets it go.
 
     def __init__(
         self, request: web.BaseRequest, settings: Settings, access: Access, slot: QueueSlot
@@ -29,9 +30,11 @@ class Incoming:
         self.access = access
         self.slot = slot
         self.loop = asyncio.get_running_loop()
-        self.record = RequestRecord(
-            headers.request_id(request), request.path[:_LONGEST_ROUTE], self.loop.time()
-        )
+        self.id, self.route = headers.request_id(request), request.path[:_LONGEST_ROUTE]
+        self.began_s, self.arrived_at = self.loop.time(), time.time()
+        self.answer_headers = {"x-request-id": self.id}  # What the gateway adds to the answer.
+        self.tenant = ""
+        self.stream = False  # Known only once the body has been read.
         self.credentials = access.credentials_to_forward(request)
         self.key = access.anyone
         self.body = b""
@@ -42,7 +45,7 @@ class Incoming:
         """Check the request's key, and note its tenant."""
         self.key = self.access.authenticate(self.request)
         self.slot.tenant = self.access.tenant(self.request, self.key)
-        self.record.tenant = self.slot.tenant.name or None
+        self.tenant = self.slot.tenant.name
 
     async def read_body(self) -> None:
         content = self.request.content

@@ -82,7 +82,7 @@ def _backlogs(service: Service) -> list[dict[str, Any]]:
 def _tenants(service: Service) -> list[dict[str, Any]]:
     tenants = service.metrics.tenants
     held = Counter(
-        (tenants.label(each.record.tenant), job.state.engine is not None)
+        (tenants.label(each.incoming.tenant), job.state.engine is not None)
         for each in service.exchanges
         if (job := each.admission.job)
     )

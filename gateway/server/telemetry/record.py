@@ -1,13 +1,12 @@
 """The record of one request, for its log line and the metrics. It holds no text of the request."""
 
-import time
 from base64 import urlsafe_b64encode
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from hashlib import blake2b
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
+from gateway.scheduling.engine.capacity import Capacity
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import NO_PREFIX, JobState, Prefix, Wait
 from gateway.server.outcomes import Outcome
@@ -18,15 +17,17 @@ WAITS = (*Wait, NO_ENGINE)
 _HASH_BYTES = 6  # Eight characters.
 
 
-@dataclass(slots=True)
-class RequestRecord:
+class RequestRecord(NamedTuple):
+    """Only `Exchange` makes one, from what each stage has kept."""
+
     id: str
     route: str
-    began_s: float  # On the loop's clock.
-    arrived_at: float = field(default_factory=time.time)
+    arrived_at: float
+    observed: bool = False  # It was passed on in observe mode.
     model: str | None = None  # Only a name that an engine or the settings gave.
     engine: str | None = None
     kv_budget: int | None = None  # What its cache was found to hold, at the last attempt.
+    capacity: Capacity | None = None
     priority: str | None = None
     background: bool = False
     tenant: str | None = None
@@ -49,10 +50,9 @@ class RequestRecord:
     forecast: Forecast | None = None
     scheduled: JobState | None = None
     prefix: Prefix = NO_PREFIX
-    cors: dict[str, str] | None = None  # Headers for its answer, where a browser sent it.
 
     def log_line(self, secret: bytes) -> dict[str, Any]:
-        forecast, scheduled = self.forecast, self.scheduled
+        forecast, scheduled, capacity = self.forecast, self.scheduled, self.capacity
         return {
             "version": LOG_VERSION,
             "id": self.id,
@@ -61,7 +61,12 @@ class RequestRecord:
             "model": self.model,
             "engine": self.engine,
             "kv_budget": self.kv_budget,
+            "max_sequences": capacity and capacity.max_sequences,
+            "prefix_caching": capacity and capacity.prefix_caching,
+            "opaque": capacity and capacity.opaque,
+            "observe": self.observed,
             "priority": self.priority,
+            "background": self.background,
             "tenant": self.tenant,
             "session": None if self.session is None else _keyed_hashes([self.session], secret),
             "stream": self.stream,

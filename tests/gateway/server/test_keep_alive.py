@@ -56,7 +56,7 @@ async def full_engine(rig, **settings):
 
 
 async def kept_alive(gateway):
-    await until(lambda: any(each.record.status for each in gateway.service.exchanges))
+    await until(lambda: any(each.forwarder.status for each in gateway.service.exchanges))
 
 
 @pytest.mark.parametrize("read", CLIENTS)

@@ -16,8 +16,7 @@ async def test_under_random_faults_every_request_ends_once_and_nothing_stays_cou
 
     def known():
         return [
-            record.id
-            for record in (*gateway.records, *(e.record for e in gateway.service.exchanges))
+            each.id for each in (*gateway.records, *(e.incoming for e in gateway.service.exchanges))
         ]
 
     async def arrive():

@@ -7,6 +7,7 @@ import pytest
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
 from gateway.server.telemetry.tracing import open_tracer
+from tests.support import dialects
 from tests.support.engine import Call
 from tests.support.gateway import chat, running_gateway, sized
 from tests.support.waiting import until
@@ -155,3 +156,19 @@ async def test_without_the_extra_the_log_names_it(collector, monkeypatch, caplog
     monkeypatch.setitem(sys.modules, "gateway.server.telemetry.tracing.export", None)
     assert open_tracer() is None
     assert "sortedf[otel]" in caplog.text
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("route", ["/v1/chat/completions", "/v1/messages", "/v1/responses"])
+async def test_a_span_has_the_answers_own_id_and_model(rig, collector, route, stream):
+    engine, gateway = await rig.pair()
+    gateway.post(chat(input="Hi", stream=stream), route)
+    call, names = await engine.next_call(), {"id": "answer-1", "model": "m-2026"}
+    if stream:  # Only the first of many events has them.
+        first = {"type": "start", "choices": [], **names, "message": names, "response": names}
+        call.write(dialects.event(first))
+        call.finish(20)
+    else:
+        call.reply(200, dialects.whole(route, 1, 1) | names)
+    found = attributes((await spans(collector, 3))[-1])
+    assert {name: found[f"gen_ai.response.{name}"] for name in names} == names

@@ -44,11 +44,13 @@ class Ending(NamedTuple):
 
 
 class Resumption:
-    def __init__(self, incoming: Incoming, transcript: Transcript, allowance: Allowance) -> None:
+    def __init__(
+        self, incoming: Incoming, job: Job, transcript: Transcript, allowance: Allowance
+    ) -> None:
         self.transcript = transcript
         self._body = incoming.body
         self._credentials = incoming.credentials
-        self._record = incoming.record
+        self._first_job = job
         self._breaks_left = incoming.settings.limits.max_attempts - 1
         self._allowance = allowance
 
@@ -66,17 +68,17 @@ class Resumption:
             return None
         if admission.hides_output or not allowance.grow(len(incoming.body) + UNREAD_BYTES):
             return None
-        return cls(incoming, Transcript(job.route, write, allowance), allowance)
+        return cls(incoming, job, Transcript(job.route, write, allowance), allowance)
 
     def suits(self, engine: Engine) -> bool:
-        needs_continuing = self._record.route == CHAT and self.transcript.text
+        needs_continuing = self._first_job.route == CHAT and self.transcript.text
         return engine.kind.continues_messages or not needs_continuing
 
     async def plan(
         self, job: Job, broken: Engine, engines: Sequence[Engine]
     ) -> Rest | Ending | None:
         """After `job` broke off. None says that going on would not be safe."""
-        transcript, route = self.transcript, self._record.route
+        transcript, route = self.transcript, self._first_job.route
         transcript.catch_up()
         body = parse_body(self._body)
         if not transcript.usable or not can_continue(route, body):
@@ -128,5 +130,5 @@ class Resumption:
         transcript = self.transcript
         summary = Summary(finished=True, closed=True, cut=not transcript.finished)
         summary.note_tokens(transcript.prompt_tokens, transcript.tokens)
-        transcript.prompt_tokens = transcript.prompt_tokens or self._record.prompt_tokens
+        transcript.prompt_tokens = transcript.prompt_tokens or self._first_job.prompt_tokens
         return Ending(transcript.ending(with_usage), summary)

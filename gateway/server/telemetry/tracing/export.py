@@ -11,7 +11,6 @@ from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor, SpanExporter
 
 from gateway.errors import UserError
-from gateway.server.telemetry.record import RequestRecord
 from gateway.server.telemetry.tracing.spans import Trace
 
 _LAST_EXPORT_S = 2.0
@@ -28,8 +27,8 @@ class Tracer:
             self._provider.add_span_processor(BatchSpanProcessor(exporter))
         self._tracer = self._provider.get_tracer("sortedf")
 
-    def begin(self, record: RequestRecord, headers: Mapping[str, str]) -> Trace:
-        return Trace(self._tracer, record, headers)
+    def begin(self, route: str, headers: Mapping[str, str]) -> Trace:
+        return Trace(self._tracer, route, headers)
 
     async def close(self) -> None:
         """Export what is left, but do not let a dead collector hold up the exit."""

@@ -29,10 +29,9 @@ _NO_ERRORS = (Outcome.COMPLETED, Outcome.CANCELLED)
 class Trace:
     """The request's span, and under it one at a time for a wait or an attempt."""
 
-    def __init__(self, tracer: Tracer, record: RequestRecord, headers: Mapping[str, str]) -> None:
+    def __init__(self, tracer: Tracer, route: str, headers: Mapping[str, str]) -> None:
         self._tracer = tracer
-        self._record = record
-        self._operation = _OPERATIONS.get(record.route, record.route)
+        self._operation = _OPERATIONS.get(route, route)
         callers = propagate.extract(headers)
         self._request = tracer.start_span(self._operation, callers, SpanKind.CLIENT)
         self._context = set_span_in_context(self._request, callers)
@@ -59,9 +58,9 @@ class Trace:
                 step.set_attribute("http.response.status_code", status)
             _end(step, outcome)
 
-    def end(self, summary: Summary | None) -> None:
+    def end(self, record: RequestRecord, summary: Summary | None) -> None:
         """`summary` is a whole answer's."""
-        record, span = self._record, self._request
+        span = self._request
         self.end_step(record.outcome)
         if span.is_recording():
             span.update_name(f"{self._operation} {record.model or ''}".rstrip())
@@ -71,7 +70,8 @@ class Trace:
                 "gen_ai.provider.name": self._provider,
                 "gen_ai.request.model": record.model,
                 "gen_ai.request.stream": record.stream,
-                "gen_ai.response.id": summary and summary.response_id,
+                "gen_ai.response.id": summary and summary.id,
+                "gen_ai.response.model": summary and summary.model,
                 "gen_ai.response.finish_reasons": [reason] if reason else None,
                 "gen_ai.response.time_to_first_chunk": record.ttft_s,
                 "gen_ai.usage.input_tokens": record.prompt_tokens if summary else None,
