@@ -10,11 +10,11 @@ from gateway.traces.fields import time_unit_named
 from gateway.traces.findings import Findings, quoted
 from gateway.traces.formats import OTEL
 from gateway.traces.layout import Row, Sum
-from gateway.traces.outcomes import failure
+from gateway.traces.outcomes import failure, says_it_is_a_call
 from gateway.traces.prompts import BYTES_PER_TOKEN, RealPrompt, estimated_tokens, real_prompt
 from gateway.traces.request import Observed, Request
 from gateway.traces.sessions import Turn
-from gateway.traces.survey import Survey
+from gateway.traces.survey import OUTPUTS, Survey
 from gateway.traces.times import NS_PER_UNIT
 from gateway.traces.trace import ReadOptions
 
@@ -48,8 +48,9 @@ class Converter:
         self._has_prompts = not _PROMPTS.isdisjoint(fields)
         self._has_pauses = not fields.isdisjoint(("pause", "pause_after"))
         # A row with no count, in a file that has counts, is a request that got no answer.
-        outputs = (field for field in ("output", "answer", "max_tokens") if field in fields)
-        self._output_field = next(outputs, "output")
+        # Spans differ: only some of an application's libraries record the usage.
+        usual = OUTPUTS.index(survey.usual_output)
+        self._outputs = OUTPUTS[: 1 + max(usual, "span" in fields)]
         if fields and not self._has_prompts:
             findings.assume(
                 f"no prompt lengths: assumed {ASSUMED_PROMPT_TOKENS} tokens each "
@@ -58,18 +59,30 @@ class Converter:
 
     @property
     def outputs_are_limits(self) -> bool:
-        return self._output_field == "max_tokens"
+        return self._survey.usual_output == "max_tokens"
 
     def is_usable(self, row: Row) -> bool:
         """Counts the row as skipped if it is not."""
-        reason = failure(row) or self._lack(row.values)
+        reason = failure(row) or self._lack(row.values) or self._repetition(row)
         if reason:
             self._findings.skip(reason, row.line)
         return not reason
 
+    def _repetition(self, row: Row) -> str | None:
+        is_parent = "span" in row.values and self._survey.spans.repeats(
+            row.values, is_a_call=says_it_is_a_call(row)
+        )
+        return "of spans that repeat the usage of those within them" if is_parent else None
+
+    def _output_field(self, values: dict[str, Any]) -> str:
+        for field in self._outputs:
+            if field in values:
+                return field
+        return ""
+
     def _lack(self, values: dict[str, Any]) -> str | None:
         follows_a_turn = self._has_pauses and "session" in values
-        if self._output_field not in values:
+        if not self._output_field(values):
             return "with no output length"
         if "time" not in values and self._survey.clock.is_timed and not follows_a_turn:
             return "with no time"
@@ -100,9 +113,9 @@ class Converter:
         if not prompt_tokens:
             prompt_tokens = 1
             self._findings.count("clipped", "from 0 prompt tokens to 1", row.line)
-        if self._output_field == "answer":
+        if (field := self._output_field(values)) == "answer":
             self._findings.count("estimated the output length of", _FROM_TEXT, row.line)
-        elif self.outputs_are_limits:
+        elif field == "max_tokens":
             self._findings.assume(
                 "no output lengths: took each request's max_tokens, which real answers seldom "
                 "reach (see --column output=N)"
@@ -110,8 +123,8 @@ class Converter:
         return Lengths(prompt_tokens, self._output_tokens(values), real)
 
     def _output_tokens(self, values: dict[str, Any]) -> int:
-        value = values[self._output_field]
-        if self._output_field == "answer":
+        value = values[field := self._output_field(values)]
+        if field == "answer":
             return estimated_tokens(str(value))
         return self._tokens(value, "the output length")
 
@@ -126,11 +139,15 @@ class Converter:
                 ) from None
             raise
         apart = ["prefix"] if "prefix" in values else []
-        has_cache = (
-            "cached" in values or "cache_written" in values
-        ) and "prompt" not in self._options.columns
+        has_cache = ("cached" in values or "cache_written" in values) and not (
+            "prompt" in self._options.columns or row.layout.is_gateway_log
+        )
         if has_cache and (self._survey.cache_exceeds_prompt or row.layout.counts_cache_apart):
             apart += [field for field in ("cached", "cache_written") if field in values]
+        elif has_cache and (cached := self._count(values.get("cached")) or 0) > tokens:
+            reason = "with more cached than prompt tokens"
+            self._findings.count("added the cache to the prompt of", reason, row.line)
+            tokens += cached
         for field in apart:
             name = quoted(self._survey.columns.get(field, field), 80)
             tokens += self._tokens(values[field], name)

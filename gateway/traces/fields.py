@@ -17,27 +17,29 @@ _COUNTS = {
     "input_tokens prompt_length prompt_len input_len num_prompt_tokens num_input_tokens "
     "prompt_token_count input_token_count token_count.prompt prompt_eval_count tokens_in "
     "tokens_prompt input_tokens_total input_sequence_length isl tokens_evaluated usage.input "
-    "tokens.input",
+    "tokens.input number_input_tokens input_usage usage_details.input",
     "output": "num_decode_tokens generated_tokens response_tokens output_length output_tokens "
     "completion_tokens output_len num_output_tokens output_sequence_length candidates_token_count "
     "output_token_count osl token_count.completion eval_count tokens_out tokens_completion "
-    "expected_output_len tokens_predicted usage.output tokens.output",
+    "expected_output_len tokens_predicted usage.output tokens.output number_output_tokens "
+    "generation_tokens output_usage usage_details.output",
     "cached": "cache_read_input_tokens cache_read_tokens cached_tokens cached_input_tokens "
     "prompt_cache_hit_tokens cached_content_token_count cache_read_input_token_count "
-    "tokens_cached",
+    "tokens_cached input_cached_tokens input_cache_read",
     "cache_written": "cache_creation_input_tokens cache_write_input_tokens cache_creation_tokens "
-    "cache_write_tokens cache_write_input_token_count",
+    "cache_write_tokens cache_write_input_token_count input_cache_creation",
 }
 _TIMES = {  # Each may end in a unit.
     "time": "arrived_at arrival arrival_time start_time start_time_unix started_at received_at "
-    "request_start request_timestamp timing_events.timestamp timestamp created_at created "
-    "datetime ts time t date",
+    "request_start request_start_time launch_time request_timestamp timing_events.timestamp "
+    "timestamp created_at created datetime ts time t date",
     "first_token_at": "first_token_at completion_start_time",
-    "end_at": "last_token_at end_time end_time_unix ended_at completed_at finished_at",
+    "end_at": "last_token_at end_time end_time_unix ended_at completed_at finished_at "
+    "request_end_time finish_time",
     "queue": "sent queue",
     "first_token": "ttft time_to_first_token latency.time_to_first_token",
     "latency": "latency latency.e2e e2e_latency api_time elapsed_time request_duration duration "
-    "request_latency",
+    "request_latency end_to_end_latency",
     "pause": "pause think_time delay",
     "pause_after": "tool_wait_after",
 }
@@ -67,8 +69,10 @@ _OTHERS = {
     "error": "error error.type error.message error.code was_cancelled cancelled",
     "finish_reason": "finish_reason choices.finish_reason finish_reasons stop_reason "
     "incomplete_details.reason",
-    "operation": "operation.name",
-    "requests": "api_requests num_model_requests",
+    "operation": "operation.name openinference.span.kind traceloop.span.kind mlflow.span_type "
+    "run_type span_kind",
+    "requests": "api_requests num_model_requests num_prompts num_requests request_count "
+    "total_requests",
     "cache_hit": "cache_hit",
 }
 # What logs put around a request or its answer.
@@ -79,6 +83,8 @@ WRAPPERS = _ANSWER_WRAPPERS | {
     *("source", "fields", "jsonpayload", "span", "log", "metrics"),
     *("info", "lasttokenusage"),
 }
+# What a benchmark was asked to send.
+SETTINGS = frozenset({"config", "inputconfig", "configuration", "settings", "args", "spec"})
 _TOKENS = re.compile(r"tokens|tokencount|usage.*(in|out)put|toks$|len$|length$")
 _NOT_A_PART = re.compile(r"total|max|limit|details|ephemeral|cost|price|persec|pers$|contentlength")
 
@@ -107,7 +113,7 @@ def field_named(name: str) -> tuple[str, tuple[int, ...]] | None:
             (field, rank), around = known, set(parts[:depth])
             is_unusual, in_answer = not around <= WRAPPERS, bool(around & _ANSWER_WRAPPERS)
             if (
-                (is_unusual and field not in _COUNTS)
+                (is_unusual and (field not in _COUNTS or around & SETTINGS))
                 or (in_answer and field in ("messages", "text"))
                 or (depth and may_be_a_duration(parts[-1]) and field == "time")
             ):

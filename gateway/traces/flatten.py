@@ -7,7 +7,7 @@ from gateway.traces.findings import unpacked
 
 _MAX_DEPTH = 6
 _MEASURE = {"value", "unit"}  # As AIPerf exports each of its metrics.
-_FIRST_WILL_DO = ("choices", "timing_events")
+_FIRST_WILL_DO = ("choices", "timing_events", "references")
 # These hold counts and names of something other than the request.
 _ASIDES = frozenset({"toolUseResult", "model_map_information", "response_format", "estimate"})
 
@@ -63,3 +63,8 @@ def reach(value: Any, path: str) -> Any:
         else:
             return None
     return unpacked(value) if isinstance(value, str) and value.startswith("{") else value
+
+
+def objects(record: dict[str, Any], path: str) -> list[dict[str, Any]]:
+    value = unpacked(reach(record, path))
+    return [each for each in value if isinstance(each, dict)] if isinstance(value, list) else []

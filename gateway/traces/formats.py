@@ -15,6 +15,7 @@ AIPERF = Format("aiperf", "ms", 512)
 AZURE = Format("azure")
 BAILIAN = Format("bailian", "s", 16)
 GATEWAY_LOG = Format("gateway-log", "s")
+GUIDELLM = Format("guidellm", "s")
 LITELLM = Format("litellm")
 MOONCAKE = Format("mooncake", "ms", 512)
 MOONCAKE_OR_BAILIAN = Format("mooncake-or-bailian")  # Nothing tells which, nor the unit.
@@ -35,6 +36,8 @@ _MARKS = (  # The first whose names are all there.
     (Format("sessions"), "sessionid turn ts"),
     (MOONCAKE, "inputlength outputlength hashids"),
     (MOONCAKE_OR_BAILIAN, "inputlength outputlength timestamp"),
+    (Format("lmbench", "s"), "generationtokens launchtime"),
+    (Format("llmperf", "s"), "numberinputtokens numberoutputtokens"),
     (LITELLM, "starttime prompttokens completiontokens"),
     (Format("openai-batch"), "customid bodymodel"),
     (Format("openai-batch"), "customid responsestatuscode"),
@@ -50,7 +53,7 @@ _MARKS = (  # The first whose names are all there.
 
 def format_of(plain_names: Set[str], block_tokens: int | None) -> Format | None:
     """`plain_names` are those of every row, and `block_tokens` is what its ids were seen to fit."""
-    if any("genaiusage" in name for name in plain_names):
+    if any("genaiusage" in name or "genaiinput" in name for name in plain_names):
         return OTEL
     for format, marks in _MARKS:
         if plain_names >= set(marks.split()):

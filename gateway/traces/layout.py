@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from gateway.traces.fields import field_named, looks_like_tokens, plain, time_unit_named
 from gateway.traces.findings import is_blank, quoted
 from gateway.traces.formats import Format
+from gateway.traces.spans import id_positions, messages_in, text_positions
+from gateway.traces.summaries import summary_problem
 
 _LENGTHS = ("prompt", "output")
 _VAGUE_TEXTS = ("text", "input", "instruction", "question")
@@ -40,6 +42,8 @@ class Layout:
         self._mapping = mapping
         self._take_mapped()
         self._take_known()
+        self._span_texts: dict[str, list[int]] = {}
+        self._take_span()
         self.time_unit = time_unit_named(self.name_of("time"))
 
     def _take_mapped(self) -> None:
@@ -71,10 +75,39 @@ class Layout:
                 self.positions.pop(field, None)
         if "session" not in self._mapping and {"id", "roundidx"} <= set(self.plain_names):
             self.positions.setdefault("session", self.plain_names.index("id"))  # Early TraceLab.
+        if {"launchtime", "userid", "questionid"} <= set(self.plain_names):  # LMBench's sessions.
+            for field in {"session", "tenant"} - self._mapping.keys():
+                self.positions.pop(field, None)
+            if "session" not in self._mapping:
+                self.positions["session"] = self.plain_names.index("userid")
+        if self._is_one_request:
+            self.positions.pop("requests", None)  # It counts those of the run.
         if not self.is_gateway_log:
             self.positions.pop("digest_tokens", None)
         if "prompt" in self._mapping or plain(self.name_of("prompt")) != "inputlen":
             self.positions.pop("prefix", None)  # Only TraceLab's pair is known to add up.
+
+    def _take_span(self) -> None:
+        self.positions |= id_positions(self.plain_names)
+        is_langfuse = self.has("trace") and {"type", "level"} <= set(self.plain_names)
+        if is_langfuse and "status" not in self._mapping:
+            self.positions["operation"] = self.plain_names.index("type")
+            self.positions.setdefault("status", self.plain_names.index("level"))
+        if "text" not in self._mapping:
+            self._span_texts = text_positions(self.names)
+            self.positions |= {field: places[0] for field, places in self._span_texts.items()}
+
+    @property
+    def _is_one_request(self) -> bool:
+        return self.has("first_token", "first_token_at", "messages", "hash_ids") or any(
+            name in ("requestid", "traceid") for name in self.plain_names
+        )
+
+    @cached_property
+    def summary(self) -> str | None:
+        """The refusal of a benchmark's totals or settings. Naming the output overrules it."""
+        is_one_request = self._is_one_request or "output" in self._mapping
+        return summary_problem(self.plain_names, is_one_request=is_one_request)
 
     def position(self, name: str, *, exactly: bool = False) -> int | None:
         if name and name in self.names:
@@ -96,6 +129,12 @@ class Layout:
             for field, at in self.positions.items()
             if type(cell := cells[at]) is int or not is_blank(cell)
         }
+        for field, places in self._span_texts.items():
+            names = [self.names[at] for at in places if not is_blank(cells[at])]
+            values.pop(field, None)
+            if chat := messages_in(dict(zip(self.names, cells, strict=False)), names):
+                is_answer = field == "answer"
+                values[field] = "".join(each["content"] for each in chat) if is_answer else chat
         if self._mapping:
             values |= self.constants
             for field, terms in self._sums.items():
@@ -108,7 +147,7 @@ class Layout:
         """Anthropic's `input_tokens` leaves out the cache; OpenAI's and OpenTelemetry's do not."""
         prompt = plain(self.name_of("prompt"))
         cache = plain(self.name_of("cached") or self.name_of("cache_written"))
-        return (
+        return prompt == "usagedetailsinput" or (  # Langfuse keeps each kind of token apart.
             prompt.endswith(("inputtokens", "inputtokencount"))
             and "genai" not in prompt
             and any(word in cache for word in ("cacheread", "cachecreation", "cachewrite"))
@@ -139,6 +178,8 @@ class Layout:
     @cached_property
     def problem(self) -> str | None:
         """Why rows with these names are no requests, if they are not."""
+        if self.summary:
+            return self.summary
         for field, name in self._mapping.items():
             if name and not self.has(field):
                 return f"--column {field}: there is no {quoted(name)} among {self._listed()}"

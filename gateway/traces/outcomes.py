@@ -11,17 +11,22 @@ _LOG_VERSIONS = (1, 2)
 _FIELDS = frozenset({"outcome", "status", "error", "finish_reason", "operation", "cache_hit"})
 _BAD = ("fail", "err", "statuscodeerror", "abort", "cancel", "expired", "time", "reject", "false")
 _CUT = ("length", "max_tokens", "max_output_tokens")
-_OTHER_SPANS = re.compile("agent|tool|workflow|chain|embed|retriev")
+_OTHER_SPANS = re.compile(
+    "agent|tool|workflow|chain|embed|retriev|rerank|guardrail|evaluator|parser|^(span|event|task)$"
+)
+_CALLS = re.compile("chat|completion|generat|llm")
 _SPAN_ERROR = "2"
 
 
 def failure(row: Row) -> str | None:
     """Why the row is left out, if it says so itself."""
     values = row.values
+    if row.layout.summary:
+        return "of totals"
     if "requests" in values and _word(values["requests"]) not in ("0", "1"):
         raise ValueError(
             f"this row is a sum over {quoted(values['requests'])} requests; "
-            "export a log with a row for each"
+            "export a log with a row for each, as vllm bench serve does with --save-detailed"
         )
     if _FIELDS.isdisjoint(values):
         return None
@@ -54,6 +59,11 @@ def is_answered(row: Row) -> bool:
     if failure(row) or row.values.get("output") in (0, "0"):
         return False
     return not row.values.keys().isdisjoint(("output", "answer", "max_tokens"))
+
+
+def says_it_is_a_call(row: Row) -> bool:
+    """To a model. Many spans do not say what they are."""
+    return bool(_CALLS.search(_word(row.values.get("operation"))))
 
 
 def was_cut(row: Row) -> bool | None:

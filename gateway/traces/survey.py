@@ -1,5 +1,6 @@
 """The first pass over a file, which keeps no rows and settles what one row cannot."""
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
@@ -12,11 +13,15 @@ from gateway.traces.layout import Layout, Row
 from gateway.traces.numbers import Numbers
 from gateway.traces.outcomes import is_answered
 from gateway.traces.sources.detect import Source
+from gateway.traces.spans import SpanTree
 from gateway.traces.times import Times
 from gateway.traces.trace import ReadOptions
 
+OUTPUTS = ("output", "answer", "max_tokens")  # What gives an answer's length, best first.
+
 _MAX_ROWS_ABOVE = 50_000  # Spans of other kinds may outnumber the calls to a model.
 _MAX_NAMES = 2000
+_FEW = 0.25  # Of the other rows.
 _SHOWN_FIELDS = ("time", "prompt", "output", "model", "session", "tenant")
 
 
@@ -30,7 +35,8 @@ class Survey:
         self.rows = 0
         self.columns: dict[str, str] = {}  # The name of each field that some request has.
         self.has_untimed_turns = False
-        self.cache_exceeds_prompt = False
+        self.spans = SpanTree()
+        self._votes: Counter[str] = Counter()  # So that a few odd rows decide nothing.
         self._names: set[str] = set()
         self._unused: dict[str, None] = {}
         self._origin: Format | None = None
@@ -48,6 +54,8 @@ class Survey:
             self.clock = Clock(self.times)
             self._scan(source.rows(Findings(findings.path)), may_wait=False)
 
+        self.spans.settle()
+        self._count_votes()
         self._check_texts()
         stated_tokens = options.block_tokens or self._blocks.best()
         known = self._origin or format_of(self._names, stated_tokens)
@@ -67,6 +75,7 @@ class Survey:
         likeliest: Row | None = None
         layouts: set[Layout] = set()
         self.rows = 0
+        self._votes.clear()
         for row in rows:
             self.rows += 1
             if row.layout not in layouts and not row.layout.problem:
@@ -99,8 +108,14 @@ class Survey:
 
     def _see(self, row: Row) -> None:
         values = row.values
-        if not is_answered(row):
+        has_answer = is_answered(row)
+        if "span" in values:
+            self.spans.see(values, self._count(values.get("output")) if has_answer else None)
+        if not has_answer:
             return
+        if not row.layout.problem:
+            self._votes[next(field for field in OUTPUTS if field in values)] += 1
+            self._votes["timed" if "time" in values or "session" in values else "untimed"] += 1
         prompt = values.get("prompt")
         self.numbers.learn(prompt, values.get("output"))
         for field in ("text", "answer"):
@@ -110,12 +125,23 @@ class Survey:
             ids, tokens = unpacked(values["hash_ids"]), self._count(prompt)
             if tokens and ids and isinstance(ids, list):
                 self._blocks.see(tokens, len(ids))
-        if "cached" in values and prompt is not None and not row.layout.is_gateway_log:
-            self.cache_exceeds_prompt |= self._count(values["cached"]) > self._count(prompt) > 0
+        cached = self._count(values["cached"]) if "cached" in values else 0
+        if cached and prompt is not None and not row.layout.is_gateway_log:
+            self._votes["cache apart" if cached > self._count(prompt) else "cache within"] += 1
         if "time" in values:
             self.clock.see(row)
         elif "session" in values:
             self.has_untimed_turns = True
+
+    def _count_votes(self) -> None:
+        votes = self._votes
+        self.cache_exceeds_prompt = votes["cache apart"] >= max(1, votes["cache within"])
+        known = [field for field in OUTPUTS if field in self.columns] or ["output"]
+        # Many requests may have failed, and have only their limit.
+        self.usual_output = max(known, key=lambda f: votes[f] * (1 if f != "max_tokens" else _FEW))
+        if self.clock.is_timed and votes["timed"] < _FEW * votes["untimed"]:
+            self._findings.assume("too few rows have a time, so all times are left out")
+            self.clock = Clock(self.times)
 
     def _count(self, value: object) -> int:
         """A bad value is reported when its row is read."""

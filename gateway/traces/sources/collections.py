@@ -1,20 +1,25 @@
 """Find the requests in a record of no known format that is a whole collection of them."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
-from gateway.traces.fields import field_named
+from gateway.traces.fields import SETTINGS, field_named, plain
 from gateway.traces.flatten import flatten
 from gateway.traces.layout import Row
 
 Record = dict[str, Any]
+
+# Lengths beside a list with such a name are its totals, or the settings of its run.
+_OF_REQUESTS = re.compile("requests|results|records|responses|calls|spans|observations|child|runs")
 
 
 def collection_in(row: Row) -> Iterable[Record] | None:
     record, output = row.record or {}, row.values.get("output")
     if output is None or type(output) is list:
         return _by_column(record) or (_listed(row) if row.layout.problem else None)
-    return _by_id(record) if row.layout.name_of("output").count(".") else None
+    by_id = _by_id(record) if row.layout.name_of("output").count(".") else None
+    return by_id or (_listed(row) if list in map(type, row.cells) else None)
 
 
 def _by_column(record: Record) -> Iterable[Record] | None:
@@ -34,7 +39,12 @@ def _by_column(record: Record) -> Iterable[Record] | None:
 
 
 def _listed(row: Row) -> list[Record] | None:
-    return next((each for each in row.cells if type(each) is list and _are_requests(each)), None)
+    for name, cell in zip(row.layout.names, row.cells, strict=True):
+        if type(cell) is list and (row.layout.problem or _OF_REQUESTS.search(name)):
+            is_setting = not SETTINGS.isdisjoint(map(plain, name.split(".")))
+            if not is_setting and _are_requests(cell):
+                return cell
+    return None
 
 
 def _by_id(record: Record) -> list[Record] | None:

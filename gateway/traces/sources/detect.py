@@ -4,9 +4,11 @@ import io
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any
+
+import yaml
 
 from gateway.errors import UserError
 from gateway.files.reading import read_pieces, split_lines
@@ -24,6 +26,8 @@ from gateway.traces.trace import ReadOptions
 MAX_LINES_ABOVE = 2000
 _HEAD_CHARS = 1_000_000  # Keeps the refusal of a file with no header quick.
 _HEAD_ROWS = 100
+_MAX_DEPTH = 8
+_YAML_START = re.compile(r"(---\s+)?(benchmarks|metadata|args|config):\s*\n\s*(- )?\w+:")
 _ARRAY_START = re.compile(r"\s*\[\s*($|\]\s*$|[\[{])")
 _NUMBER = re.compile(r'[\s"]*[-+]?\d[\d\s.,:/+TZ"-]*')
 _OBJECT_START = re.compile(r'\s*\{\s*($|")')
@@ -39,7 +43,9 @@ class Source:
         self.table: Table | None = None
         self.remap(options.columns)
         self.kind = "parquet" if file.peek(4)[:4] == parquet.SIGNATURE else self._kind_of_text()
-        findings.place = {"parquet": "row", "json": "record"}.get(self.kind, "line")
+        findings.place = {"parquet": "row", "json": "record", "yaml": "record"}.get(
+            self.kind, "line"
+        )
 
     def remap(self, columns: Mapping[str, str]) -> None:
         self._layout_of = lru_cache(maxsize=512)(partial(Layout, mapping=columns))
@@ -58,12 +64,24 @@ class Source:
             return self._flat(parquet.parquet_records(self._file, findings), findings)
         if self.kind == "json":
             return self._flat(free_records(self._pieces(), findings), findings)
+        if self.kind == "yaml":
+            return self._flat(iter([(1, self._yaml)]), findings)
         lines = split_lines(findings.path, self._pieces())
         if not self.table:
             return self._flat(line_records(lines, findings), findings)
         if self.table.is_nested:
             return self._flat(self.table.records(lines, findings), findings)
         return self.table.rows(lines, findings)
+
+    @cached_property
+    def _yaml(self) -> dict[str, Any]:
+        """guidellm can write its report so. Parsing is slow, so all passes share one."""
+        try:
+            loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+            return dict(yaml.load("".join(self._pieces()), loader))
+        except (yaml.YAMLError, ValueError, RecursionError) as error:
+            cause = quoted(" ".join(str(error).split()), 200)
+            raise UserError(f"{self._findings.path}: not valid YAML: {cause}") from None
 
     def _pieces(self) -> Iterator[str]:
         note = partial(self._findings.doubt, _LEGACY_NOTE)
@@ -74,13 +92,19 @@ class Source:
         for line, whole in records:
             try:
                 for origin, record in documents.parts(whole):
-                    row = self._row(line, record, origin)
-                    if not origin and (inner := collection_in(row)):
-                        yield from (self._row(line, each, None) for each in inner)
-                    else:
-                        yield row
+                    yield from self._rows_in(line, record, origin)
             except ValueError as error:
                 raise findings.error(line, error) from None
+
+    def _rows_in(
+        self, line: int, record: dict[str, Any], origin: Format | None, depth: int = 0
+    ) -> Iterator[Row]:
+        row = self._row(line, record, origin)
+        if not origin and depth < _MAX_DEPTH and (inner := collection_in(row)):
+            for each in inner:
+                yield from self._rows_in(line, each, None, depth + 1)
+        else:
+            yield row
 
     def _row(self, line: int, record: dict[str, Any], origin: Format | None) -> Row:
         flat = flatten(record)
@@ -96,6 +120,8 @@ class Source:
             head += piece
             if len(head) > _HEAD_CHARS:
                 break
+        if _YAML_START.match(head):
+            return "yaml"
         lines = head.split("\n", MAX_LINES_ABOVE)[:MAX_LINES_ABOVE]
         tables: list[Table] = []
         for line, text in enumerate(lines, 1):

@@ -8,8 +8,10 @@ from typing import Any
 from gateway.traces.blocks import block_ids
 from gateway.traces.fields import field_named
 from gateway.traces.findings import Findings, unpacked
-from gateway.traces.formats import AIPERF, SHAREGPT, VLLM_RESULT, WEKA, Format
+from gateway.traces.flatten import objects
+from gateway.traces.formats import AIPERF, GUIDELLM, SHAREGPT, VLLM_RESULT, WEKA, Format
 from gateway.traces.prompts import BYTES_PER_TOKEN, estimated_tokens
+from gateway.traces.sources.guidellm import guidellm_requests, is_guidellm
 
 Record = dict[str, Any]
 Parts = Iterator[tuple[Format | None, Record]]
@@ -18,10 +20,10 @@ _MAX_DEPTH = 8
 _LISTS = (
     *("data", "requests", "results", "records", "rows", "logs", "items", "sessions", "payloads"),
     *("resourceSpans", "resource_spans", "batches", "scopeSpans", "scope_spans", "spans"),
-    "instrumentationLibrarySpans",
+    *("instrumentationLibrarySpans", "observations"),
 )
 _CHATS = ("conversations", "conversation")
-_KEYS = frozenset({*_LISTS, *_CHATS, "messages", "turns", "input_lens", "total_input_tokens"})
+_KEYS = frozenset({*_LISTS, *_CHATS, "messages", "turns", "input_lens", "benchmarks"})
 _ROLES = {
     **dict.fromkeys(("gpt", "chatgpt", "bing", "bard", "assistant", "function_call"), "assistant"),
     "system": "system",
@@ -43,17 +45,21 @@ class Documents:
 
     def parts(self, record: Record, depth: int = 0) -> Parts:
         """Raises ValueError for a known document that is of no use."""
-        if _KEYS.isdisjoint(record) or _has_output_length(record) or depth > _MAX_DEPTH:
+        if _KEYS.isdisjoint(record) or depth > _MAX_DEPTH:
             yield None, record
-        elif "input_lens" in record or {"total_input_tokens", "completed"} <= record.keys():
+        elif record.get("input_lens"):
             yield from _vllm_result(record)
-        elif "block_size" in record and any("in" in r for r in _objects(record, "requests")):
+        elif is_guidellm(record):
+            yield from ((GUIDELLM, each) for each in guidellm_requests(record, self._findings))
+        elif _has_output_length(record):
+            yield None, record
+        elif "block_size" in record and any("in" in r for r in objects(record, "requests")):
             yield from self._weka(record, next(self._numbers), record)
-        elif turns := _objects(record, "turns"):
+        elif turns := objects(record, "turns"):
             yield from self._aiperf_turns(record, turns)
         elif chat := _chat(record):
             yield from self._sharegpt(record, chat)
-        elif inner := next(filter(None, (_objects(record, key) for key in _LISTS)), None):
+        elif inner := next(filter(None, (objects(record, key) for key in _LISTS)), None):
             shared = {key: record[key] for key in ("session_id", "block_size") if key in record}
             for each in inner:
                 yield from self.parts(shared | each, depth + 1)
@@ -65,7 +71,7 @@ class Documents:
         session = f"{trace.get('id', 'trace')}-{next(self._numbers)}"
         # Unless the trace says otherwise, each counts its ids from 1.
         offset = 0 if trace.get("hash_id_scope") == "global" else number << 32
-        for request in _objects(agent, "requests"):
+        for request in objects(agent, "requests"):
             if "requests" in request:
                 if agent is trace:
                     yield from self._weka(trace, number, request)
@@ -119,11 +125,6 @@ class Documents:
 
 def _vllm_result(record: Record) -> Parts:
     columns = {name: record[key] for key, name in _VLLM_LISTS.items() if record.get(key)}
-    if "input_len" not in columns:
-        raise ValueError(
-            "a benchmark's result with totals only; run vllm bench serve again with "
-            "--save-result --save-detailed"
-        )
     if any(
         type(each) is not list or len(each) != len(columns["input_len"])
         for each in columns.values()
@@ -144,21 +145,16 @@ def _vllm_result(record: Record) -> Parts:
 def _chat(record: Record) -> list[Record]:
     """A whole conversation. Beside other keys, `messages` is the prompt of one request."""
     if record.keys() <= {"id", "messages", "tools", "system"}:
-        messages = _objects(record, "messages")
+        messages = objects(record, "messages")
         if messages and messages[-1].get("role") == "assistant":
             return messages
-    return _objects(record, _CHATS[0]) or _objects(record, _CHATS[1])
+    return objects(record, _CHATS[0]) or objects(record, _CHATS[1])
 
 
 def _has_output_length(record: Record) -> bool:
     return "usage" in record or any(
         known[0] == "output" for known in map(field_named, record) if known
     )
-
-
-def _objects(record: Record, key: str) -> list[Record]:
-    value = unpacked(record.get(key))
-    return [each for each in value if isinstance(each, dict)] if isinstance(value, list) else []
 
 
 def _text(value: Any, depth: int = 0) -> str:

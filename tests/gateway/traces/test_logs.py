@@ -224,7 +224,7 @@ def test_a_latency_with_no_unit_is_not_guessed_at(read):
     assert read("arrived_at,latency,input_len,output_len\n0,900,1,1").requests[0].observed is None
 
 
-def test_more_cached_than_prompt_tokens_in_any_row_shows_that_they_are_apart(read):
+def test_more_cached_than_prompt_tokens_in_half_the_rows_shows_that_they_are_apart(read):
     trace = read("input_tokens,cached_tokens,output_tokens\n50,10,1\n5,900,1")
     assert [request.prompt_tokens for request in trace.requests] == [60, 905]
 
