@@ -1,5 +1,6 @@
 """The simulated engine's /metrics: vLLM's names, and two gauges that only a simulation has."""
 
+import time
 from collections.abc import Iterator
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -11,6 +12,7 @@ from loadgen.engine.runner import Runner
 class EngineMetrics(Collector):
     def __init__(self, runner: Runner, model_name: str) -> None:
         self._runner, self._model_name = runner, model_name
+        self._started_at = time.time()
 
     def collect(self) -> Iterator[Metric]:
         runner, model, spec = self._runner, self._runner.model, self._runner.model.spec
@@ -46,3 +48,4 @@ class EngineMetrics(Collector):
         info = gauge("vllm:cache_config_info", "The KV cache's shape.", labels=list(facts))
         info.add_metric([str(each) for each in facts.values()], 1)
         yield info
+        yield gauge("process_start_time_seconds", "When it started.", self._started_at)
