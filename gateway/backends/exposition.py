@@ -1,6 +1,7 @@
 """Picks a few series out of a Prometheus page. A full parse of vLLM's would stall the loop."""
 
 import re
+from collections.abc import Sequence
 
 _ABSURD = 1e15
 
@@ -27,3 +28,14 @@ def values(page: bytes, *names: str) -> list[float]:
 def total(page: bytes, *names: str) -> int | None:
     found = values(page, *filter(None, names))
     return int(sum(found)) if found else None
+
+
+def split_by(page: bytes, label: str, wanted: Sequence[str]) -> list[bytes]:
+    """A page for each wanted value of a label. Series without the label are in all of them."""
+    parts: dict[bytes | None, list[bytes]] = {None: []} | {each.encode(): [] for each in wanted}
+    pattern = re.compile(rb'[{,]%b="([^"]*)"' % label.encode())
+    for line in page.splitlines():
+        if b"_bucket{" not in line:  # Histograms are most of a page, and none is read.
+            found = pattern.search(line)
+            parts.get(found and found[1], []).append(line)
+    return [b"\n".join(parts[each.encode()] + parts[None]) for each in wanted]

@@ -48,17 +48,25 @@ class _Collector:
 
 
 async def fetch(
-    pool: Pool, path: str, headers: Headers, timeout_s: float, document: Any = None
+    pool: Pool,
+    path: str,
+    headers: Headers,
+    timeout_s: float,
+    document: Any = None,
+    alone: bool = False,
 ) -> Reply:
-    """GET, or POST `document` as JSON. Raises OSError, of which TimeoutError is one."""
+    """GET, or POST `document` as JSON. Raises OSError, of which TimeoutError is one.
+
+    `alone` gives it a connection of its own.
+    """
     method, body = ("GET", b"") if document is None else ("POST", orjson.dumps(document))
     if body:
         headers = [*headers, (b"content-type", b"application/json")]
-    fresh = False
+    fresh = alone
     async with asyncio.timeout(timeout_s):
         while True:
             connection, collector = await pool.connect(timeout_s, fresh), _Collector()
-            reused = connection.reused
+            reused, connection.single_use = connection.reused, alone
             try:
                 connection.send(pool.head(method, path, headers, len(body)), body, collector)
                 error = await collector.ended

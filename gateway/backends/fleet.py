@@ -1,19 +1,16 @@
-"""The set of engines, and which of them serve each model.
-
-An engine that leaves the settings or DNS is retired: it gets nothing new, and is dropped once its
-requests have ended. If it comes back before that, it keeps its ledger.
-"""
+"""The set of engines, and which of them serve each model."""
 
 import asyncio
 import logging
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
+from gateway.backends.address import Address
 from gateway.backends.discovery import Resolver, discover, system_resolver
 from gateway.backends.engine import ANY_MODEL, Engine
+from gateway.backends.watcher import Watcher
 from gateway.config.resolve import Config, Target
 from gateway.config.settings import DNS_PREFIX
-from gateway.errors import UserError
 
 log = logging.getLogger("sortedf")
 
@@ -32,10 +29,11 @@ class Fleet:
         self._discovered: dict[str, list[str]] = {}
         self._unresolved: set[str] = set()
         self._aliases: dict[str, str] = {}
-        self._watchers: dict[Engine, asyncio.Task[None]] = {}
+        self._watchers: dict[str, Watcher] = {}
         self._updating = asyncio.Lock()
         self._listing = asyncio.Lock()
         self._listings = 0
+        self._unnamed: str | None = None  # The model of a request that names none.
         self._any_name: str | None = None  # The model that answers to names which no engine lists.
 
     @property
@@ -45,7 +43,8 @@ class Fleet:
     @property
     def ready(self) -> bool:
         """With DNS, a gateway that left the service for lack of engines could not wake them."""
-        return self.discovers or any(engine.serving for engine in self.engines.values())
+        usable = (not (each.retired or each.problem) for each in self.engines.values())
+        return self.discovers or any(usable)
 
     @property
     def served_models(self) -> list[str]:
@@ -54,10 +53,7 @@ class Fleet:
     def model_for(self, requested: str | None) -> str | None:
         """The backlog for a request's `model`, if there is one."""
         if requested is None:
-            models = self.served_models or list(self.by_model)
-            # Names and adapters that all lead to the same engines leave no doubt.
-            alike = all(self.by_model[each] == self.by_model[models[0]] for each in models[1:])
-            return models[0] if models and alike else None
+            return self._unnamed
         requested = self._aliases.get(requested, requested)
         if self.by_model.get(requested):
             return requested
@@ -86,29 +82,28 @@ class Fleet:
         others = self.by_model.get(model, ())
         engine.failed(any(each is not engine and each.ledger.open for each in others))
 
-    def check(self, config: Config) -> None:
-        """Refuse settings that would take away the budget of an engine that is in use."""
-        for target in config.targets:
-            for url in self._discovered.get(target.backend.url, [target.backend.url]):
-                engine = self.engines.get(url)
-                if engine and engine.serving and not (target.kv_budget or _sized(engine)):
-                    raise UserError(f"engine {url} reports no KV cache size, so needs a kv_budget")
-
     async def update(self, config: Config | None = None) -> None:
         """Follow the settings and DNS, and probe the engines that are new."""
         async with self._updating:
             self._config = config or self._config
-            wanted = await self._wanted()
+            wanted, timeouts = await self._wanted(), self._config.settings.timeouts
             new = []
             for url, (target, server_name) in wanted.items():
-                if url not in self.engines:
-                    new.append(self._add(url, target, server_name))
-                elif config or self.engines[url].retired:
-                    self.engines[url].reconfigure(target, self._config.settings.timeouts)
-            for engine in [each for url, each in self.engines.items() if url not in wanted]:
-                self._retire(engine)
+                if not (watcher := self._watchers.get(url)):
+                    address = Address(url, target, timeouts, server_name)
+                    new.append(Watcher(address, self._optimistic, self._route))
+                    self._watchers[url] = new[-1]
+                elif config or not watcher.wanted:
+                    watcher.address.reconfigure(target, timeouts)
+            for url, watcher in list(self._watchers.items()):
+                if config or watcher in new or not (watcher.wanted and url in wanted):
+                    watcher.wanted = url in wanted
+                    watcher.arrange()
+                if not watcher.engines:
+                    log.info("engine %s was removed", url)
+                    self._watchers.pop(url).close()
             self._route(forget=config is not None)
-        await asyncio.gather(*(probed.wait() for probed in new))
+        await asyncio.gather(*(each.probed.wait() for each in new))
 
     async def watch(self) -> None:
         while True:
@@ -116,9 +111,8 @@ class Fleet:
             await self.update()
 
     def close(self) -> None:
-        for engine, watcher in self._watchers.items():
-            watcher.cancel()
-            engine.pool.close()
+        for watcher in self._watchers.values():
+            watcher.close()
 
     def _base_of(self, requested: str) -> str | None:
         """The model of a name such as "base:adapter", where no engine lists that adapter."""
@@ -134,8 +128,10 @@ class Fleet:
         async with self._listing:
             if listings == self._listings:
                 self._listings += 1
-                serving = [each for each in self.engines.values() if each.serving]
-                await asyncio.gather(*(each.list_models(wanted) for each in serving))
+                up = [each for each in self._watchers.values() if not each.address.liveness.problem]
+                await asyncio.gather(*(each.address.list_models(wanted) for each in up))
+                for watcher in up:
+                    watcher.arrange()
 
     async def _wanted(self) -> dict[str, tuple[Target, str | None]]:
         wanted: dict[str, tuple[Target, str | None]] = {}
@@ -157,31 +153,8 @@ class Fleet:
         self._discovered, self._unresolved = discovered, unresolved
         return wanted
 
-    def _add(self, url: str, target: Target, server_name: str | None) -> asyncio.Event:
-        """Return an event that is set after the engine's first probe."""
-        engine = self.engines[url] = Engine(
-            url,
-            target,
-            self._config.settings.timeouts,
-            server_name=server_name,
-            optimistic=self._optimistic,
-            on_change=self._route,
-        )
-        probed = asyncio.Event()
-        self._watchers[engine] = asyncio.create_task(engine.watch(probed))
-        return probed
-
-    def _retire(self, engine: Engine) -> None:
-        if not engine.retired:
-            log.info("engine %s was removed, and is draining", engine.url)
-            engine.retired = True
-            engine.publish()
-        if not engine.ledger.jobs and not engine.passing_through:
-            self._watchers.pop(engine).cancel()
-            engine.pool.close()
-            del self.engines[engine.url]
-
     def _route(self, forget: bool = False) -> None:
+        self.engines = {e.url: e for each in self._watchers.values() for e in each.engines.values()}
         remembered = [] if forget or not self.discovers else list(self.by_model)
         configured = [name for each in self._config.targets for name in each.backend.models]
         self.by_model = {name: [] for name in (*remembered[-_MAX_REMEMBERED_MODELS:], *configured)}
@@ -199,8 +172,8 @@ class Fleet:
         lenient = not configured and all(each.kind.takes_unlisted_names for each in engines)
         self._any_name = bases.pop() if lenient and len(bases) == 1 else None
         self._aliases = {k: v for k, v in self._aliases.items() if k not in self.by_model}
+        models = self.served_models or list(self.by_model)
+        # Names and adapters that all lead to the same engines leave no doubt.
+        alike = all(self.by_model[each] == self.by_model[models[0]] for each in models[1:])
+        self._unnamed = models[0] if models and alike else None
         self.on_change()
-
-
-def _sized(engine: Engine) -> bool:
-    return bool(engine.facts.kv_tokens or engine.facts.cacheless)

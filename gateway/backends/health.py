@@ -8,29 +8,52 @@ _LONGEST_FAULT_PAUSE_S = 4.0
 _FAULTS_BEFORE_PAUSE = 3
 _TIMEOUTS_BEFORE_DOWN = 2
 _TIMEOUTS_BEFORE_STUCK = 4
+_NOT_PROBED = "not probed yet"
 
 
-class Health:
+class Liveness:
+    """Whether an address answers its probes."""
+
     def __init__(self) -> None:
-        self.problem: str | None = "not probed yet"  # None while the engine is up.
-        self.paused_until_s = -math.inf
-        self.asleep = False  # It answers probes and takes requests, and runs none.
+        self.problem: str | None = _NOT_PROBED  # None while it is up.
         self._timeouts = 0
-        self._refusals = 0
-        self._faults = 0
 
     @property
-    def stuck(self) -> bool:
-        """It takes connections, and sleeps or has long sent nothing on any of them."""
-        return self.asleep or self._timeouts >= _TIMEOUTS_BEFORE_STUCK
+    def known(self) -> bool:
+        return self.problem != _NOT_PROBED
+
+    @property
+    def mute(self) -> bool:
+        """It takes connections, and has long sent nothing on any of them."""
+        return self._timeouts >= _TIMEOUTS_BEFORE_STUCK
 
     def probed(self, problem: str | None) -> None:
         self.problem, self._timeouts = problem, 0
 
-    def timed_out(self, showed_life: bool) -> None:
+    def timed_out(self, showed_life: bool, hint: str = "") -> None:
         self._timeouts = 0 if showed_life else self._timeouts + 1
         if self._timeouts >= _TIMEOUTS_BEFORE_DOWN or self.problem:
-            self.problem = "it does not answer"
+            self.problem = f"it does not answer{hint}"
+
+
+class Health:
+    """How an engine deals with requests."""
+
+    def __init__(self, liveness: Liveness) -> None:
+        self.paused_until_s = -math.inf
+        self.asleep = False  # It answers probes and takes requests, and runs none.
+        self._liveness = liveness
+        self._refusals = 0
+        self._faults = 0
+
+    @property
+    def problem(self) -> str | None:
+        return self._liveness.problem or ("it is asleep or paused" if self.asleep else None)
+
+    @property
+    def stuck(self) -> bool:
+        """What it has been sent will not be answered."""
+        return self.asleep or self._liveness.mute
 
     def answered(self) -> None:
         """It began an answer that is no refusal."""

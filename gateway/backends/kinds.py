@@ -1,6 +1,6 @@
 """What differs between engines: capacity, token counting, metrics, and what they reserve."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias
 
@@ -16,11 +16,12 @@ from gateway.scheduling.engine.memory import Report
 
 Get: TypeAlias = Callable[[str], Awaitable[Reply]]
 Call: TypeAlias = tuple[str, dict[str, Any]]
+_MAX_RANKS = 1024
 
 
 @dataclass(frozen=True)
 class Facts:
-    """What an engine says of itself."""
+    """What an engine says of itself. Sizes are those of one data-parallel rank."""
 
     kv_tokens: int | None = None
     block_tokens: int | None = None
@@ -28,12 +29,18 @@ class Facts:
     context_tokens: int | None = None
     prefix_caching: bool = False
     cacheless: bool = False  # As an embedding model is. It needs no budget.
+    ranks: tuple[str, ...] = ()  # Their labels in its metrics, if there are several.
 
 
 class Generic:
     """Any OpenAI-compatible server. It is asked to count tokens as vLLM would be."""
 
     name = "generic"
+    owner = ""  # Of its models, in /v1/models.
+    health_path, metrics_path = "/health", "/metrics"
+    metrics_wake_it = False  # Then they are read only while it has requests.
+    in_nim = False  # NVIDIA's NIM may wrap it, and move its pages.
+    rank_label = ""
     refused_routes: tuple[str, ...] = ()
     default_output_tokens: ClassVar[Mapping[str, int]] = {}  # Elsewhere: the rest of the context.
     other_model_names: tuple[str, ...] = ()
@@ -47,9 +54,9 @@ class Generic:
     hard = False
     stops_on_hang_up = True
     sums_usage = True
-    budget_advice = "its KV cache size in tokens"
     running_metric = waiting_metric = output_metric = ""
     usage_metrics: tuple[str, ...] = ()
+    counter_metrics: tuple[str, ...] = ()  # The first that a page has never falls.
 
     async def facts(self, get: Get) -> Facts:
         async def serves(route: str) -> bool:
@@ -73,8 +80,9 @@ class Generic:
         share = sum(usage) / len(usage) if usage and max(usage) <= 1 else None
         return Report(int(sum(running)), int(sum(waiting)), share)
 
-    async def report_without_metrics(self, get: Get) -> Report | None:
-        return None
+    async def reports_without_metrics(self, get: Get) -> list[Report]:
+        """One for each rank."""
+        return []
 
     def read(self, page: bytes, *names: str) -> list[float]:
         """A gauge's value for each data-parallel rank."""
@@ -95,19 +103,22 @@ class Generic:
 
 
 class Vllm(Generic):
-    name = "vllm"
+    name = owner = "vllm"
+    in_nim = True
+    rank_label = "engine"
     refused_routes = (GENERATE, GENERATE_STREAM)
     default_output_tokens: ClassVar[Mapping[str, int]] = {COMPLETIONS: 16}
-    budget_advice = 'the "GPU KV cache size" in its log'
     running_metric, waiting_metric = "vllm:num_requests_running", "vllm:num_requests_waiting"
     output_metric = "vllm:generation_tokens_total"
     takes_unlisted_names = False
     loads_adapters_on_demand = explains_queue = continues_messages = True
     usage_metrics = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
+    counter_metrics = (output_metric, "vllm:prefix_cache_queries_total")
 
     async def facts(self, get: Get) -> Facts:
-        ranks = [each for each, _ in series((await get("/metrics")).body, "vllm:cache_config_info")]
-        labels = ranks[0] if ranks else {}
+        page = (await get("/metrics")).body
+        infos = [each for each, _ in series(page, "vllm:cache_config_info")]
+        labels = infos[0] if infos else {}
         if labels.get("num_gpu_blocks") in ("0", "1"):  # One block is never usable.
             return Facts(cacheless=True)
         block, blocks = positive(labels.get("block_size")), positive(labels.get("num_gpu_blocks"))
@@ -115,12 +126,14 @@ class Vllm(Generic):
         if not block or not blocks:
             return replace(await super().facts(get), block_tokens=block, prefix_caching=caching)
         # Each data-parallel rank has a series that gives the blocks of all ranks, and keeps one.
-        tokens = (blocks - len(ranks)) * block
+        ranks = _several(each.get(self.rank_label, "") for each in infos)
+        blocks = max(1, blocks // (len(ranks) or 1))
+        tokens = (blocks - 1) * block
         # This is for one rank. It is smaller where layers share the blocks, and larger where a
         # block holds more than its label says.
-        if stated := (positive(labels.get("kv_cache_size_tokens")) or 0) * len(ranks):
-            tokens = min(stated, max(tokens, stated * (blocks - len(ranks)) // blocks))
-        return Facts(positive(tokens), block, prefix_caching=caching)
+        if stated := positive(labels.get("kv_cache_size_tokens")):
+            tokens = min(stated, max(tokens, stated * (blocks - 1) // blocks))
+        return Facts(positive(tokens), block, prefix_caching=caching, ranks=ranks)
 
     async def asleep(self, page: bytes, get: Get, suspect: bool) -> bool:
         states = series(page, "vllm:engine_sleep_state")
@@ -155,15 +168,18 @@ class Vllm(Generic):
 
 
 class Sglang(Generic):
-    name = "sglang"
+    name = owner = "sglang"
+    health_path = "/v1/models"  # Its /health generates a token, and fails during a long prompt.
+    in_nim = True
+    rank_label = "dp_rank"
     refused_routes = (GENERATE, GENERATE_STREAM)  # Its own /generate is not TGI's.
     default_output_tokens: ClassVar[Mapping[str, int]] = {COMPLETIONS: 16}
     kept_back_share = 0.098  # It starts at 0.7, and falls to this while nothing is retracted.
     most_kept_back_tokens = kept_back_share * 4096
-    budget_advice = "max_total_num_tokens in its log"
     running_metric, waiting_metric = "sglang:num_running_reqs", "sglang:num_queue_reqs"
     output_metric = "sglang:generation_tokens_total"
     usage_metrics = ("sglang:token_usage",)
+    counter_metrics = (output_metric,)
     adapter_separator = ":"
     continues_messages = True
 
@@ -173,13 +189,14 @@ class Sglang(Generic):
         states = info.get("internal_states")
         ranks = states if isinstance(states, list) and states else [{}]
         first = ranks[0] if isinstance(ranks[0], dict) else {}
-        slots = (positive(first.get("effective_max_running_requests_per_dp")) or 0) * len(ranks)
+        slots = positive(first.get("effective_max_running_requests_per_dp"))
         return Facts(
-            kv_tokens=tokens and tokens * len(ranks),
+            kv_tokens=tokens,
             block_tokens=positive(info.get("page_size")),
             max_sequences=slots or positive(info.get("max_running_requests")),
             prefix_caching=not info.get("disable_radix_cache"),
             cacheless=not tokens and info.get("is_embedding") is True,
+            ranks=_several(map(str, range(len(ranks)))),
         )
 
     def report(self, page: bytes) -> Report | None:
@@ -194,18 +211,16 @@ class Sglang(Generic):
             offload_hits=int(sum(far)) if far else None,
         )
 
-    async def report_without_metrics(self, get: Get) -> Report | None:
+    async def reports_without_metrics(self, get: Get) -> list[Report]:
         """Its metrics are off by default."""
         loads = (await get("/v1/loads?include=core")).fields().get("loads")
         ranks = list(map(mapping, loads)) if isinstance(loads, list) else []
-        running, waiting, usage = (
-            [rank.get(name) for rank in ranks]
-            for name in ("num_running_reqs", "num_waiting_reqs", "token_usage")
-        )
-        shares = [each for each in usage if isinstance(each, int | float) and 0 <= each <= 1]
-        if not ranks or len(shares) < len(ranks):
-            return None
-        return Report(_sum(running), _sum(waiting), sum(shares) / len(shares))
+        reports = [
+            Report(_count(each, "num_running_reqs"), _count(each, "num_waiting_reqs"), usage)
+            for each in ranks
+            if isinstance(usage := each.get("token_usage"), int | float) and 0 <= usage <= 1
+        ]
+        return reports if len(reports) == len(ranks) else []
 
     def read(self, page: bytes, *names: str) -> list[float]:
         """Tensor and pipeline ranks may each report the same requests."""
@@ -222,8 +237,8 @@ class Tgi(Generic):
     other_model_names = ("tgi",)  # The name that its own examples send.
     continues_messages = True
     up_front_tokens = 1024
-    budget_advice = 'the "max batch total tokens" in its log'
     running_metric, waiting_metric = "tgi_batch_current_size", "tgi_queue_size"
+    counter_metrics = ("tgi_request_count",)
 
     async def facts(self, get: Get) -> Facts:
         info = (await get("/info")).fields()
@@ -243,21 +258,22 @@ class Tgi(Generic):
 
 
 class LlamaCpp(Generic):
-    name = "llamacpp"
+    name = owner = "llamacpp"
+    metrics_wake_it = True  # With --sleep-idle-seconds.
     refused_routes = (GENERATE, GENERATE_STREAM)
     hard = True
     stops_on_hang_up = False  # While busy, it does not notice that an unstreamed client has gone.
     sums_usage = False  # With several choices, its usage covers one.
-    budget_advice = "the value of its -c flag"
     running_metric, waiting_metric = "llamacpp:requests_processing", "llamacpp:requests_deferred"
+    counter_metrics = ("llamacpp:tokens_predicted_total",)
 
     async def facts(self, get: Get) -> Facts:
         props = (await get("/props")).fields()
         slot = props.get("default_generation_settings")
         context = positive(slot.get("n_ctx")) if isinstance(slot, dict) else None
         slots = positive(props.get("total_slots"))
-        # With more slots, nothing tells whether they share one pool.
-        return Facts(context if slots == 1 else None, max_sequences=slots, context_tokens=context)
+        # By default its slots share one context. Nothing tells whether each has its own.
+        return Facts(context, max_sequences=slots, context_tokens=context)
 
     def count_text(self, text: str) -> Call:
         return "/tokenize", {"content": text, "add_special": True}
@@ -266,8 +282,14 @@ class LlamaCpp(Generic):
         return "/v1/chat/completions/input_tokens", chat
 
 
-def _sum(counts: list[Any]) -> int:
-    return sum(positive(each) or 0 for each in counts)
+def _count(fields: Mapping[str, Any], name: str) -> int:
+    return positive(fields.get(name)) or 0
+
+
+def _several(labels: Iterable[str]) -> tuple[str, ...]:
+    """In the order in which the header counts ranks."""
+    ranks = sorted(set(labels), key=lambda each: (len(each), each))[:_MAX_RANKS]
+    return tuple(ranks) if len(ranks) > 1 else ()
 
 
 KINDS = {kind.name: kind for kind in (Generic(), Vllm(), Sglang(), Tgi(), LlamaCpp())}

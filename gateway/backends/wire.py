@@ -30,7 +30,7 @@ class Receiver(Protocol):
 class Connection(asyncio.Protocol):
     def __init__(self, pool: "Pool") -> None:
         self.transport: asyncio.Transport
-        self.reused = False
+        self.reused = self.single_use = False
         self.lost = False  # A TLS transport's `is_closing` misses a close by the other side.
         self.idle_since = 0.0
         self._pool = pool
@@ -111,7 +111,7 @@ class Connection(asyncio.Protocol):
         receiver, self._receiver = self._receiver, None
         if receiver:
             # An engine may answer before it has read the whole request.
-            if reuse and not self.transport.get_write_buffer_size():
+            if reuse and not (self.single_use or self.transport.get_write_buffer_size()):
                 self.transport.resume_reading()
                 self._pool.keep(self)
             else:
@@ -170,7 +170,16 @@ class Pool:
         while self._idle and self._idle[0].idle_since < oldest_allowed:
             self._idle.popleft().transport.abort()
 
+    def use(self, tls: ssl.SSLContext | None) -> None:
+        """Probes would keep a connection, and so its old certificate, in use for ever."""
+        self.tls = tls
+        if tls:
+            self._close_idle()
+
     def close(self) -> None:
         self._closed = True
+        self._close_idle()
+
+    def _close_idle(self) -> None:
         while self._idle:
             self._idle.pop().transport.abort()

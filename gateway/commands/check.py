@@ -75,9 +75,18 @@ async def _describe(engine: Engine) -> dict[str, str]:
     rows = {"kind": engine.kind.name, "models": ", ".join(engine.models)}
     if engine.problem:
         return rows | {"not usable": engine.problem}
-    if not engine.kv_budget:
+    if engine.facts.cacheless and not engine.kv_budget:
         return rows | {"KV budget": "none needed, since it has no KV cache"}
     capacity, reported = engine.ledger.capacity, engine.facts.kv_tokens
+    if capacity.opaque:
+        if hidden := engine.address.hidden_fleet:
+            rows["several engines"] = hidden
+        most = f", up to {engine.kv_budget} tokens" if engine.kv_budget else ""
+        return rows | {
+            "KV budget": f"measured on requests{most}",
+            "context": str(capacity.context_tokens or "unknown"),
+            "prompt tokens": await _counting(engine),
+        }
     source = "read from the engine"
     if engine.target.kv_budget:
         source = f"configured; the engine reports {reported or 'none'}"
@@ -96,8 +105,14 @@ async def _describe(engine: Engine) -> dict[str, str]:
         "sequences": f"at most {capacity.max_sequences}",
         "shared prefixes": "count once" if capacity.prefix_caching else "count for each request",
         "prompt tokens": await _counting(engine),
-        "metrics": "readable" if engine.metrics_up else "none, so the KV budget goes uncorrected",
+        "metrics": _metrics(engine),
     }
+
+
+def _metrics(engine: Engine) -> str:
+    if engine.kind.metrics_wake_it:
+        return "read only while it has requests"
+    return "readable" if engine.metrics_up else "none, so the KV budget goes uncorrected"
 
 
 async def _counting(engine: Engine) -> str:

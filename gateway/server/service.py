@@ -13,7 +13,6 @@ from aiohttp import web
 from gateway.backends.discovery import Resolver, system_resolver
 from gateway.backends.fleet import Fleet
 from gateway.config.resolve import Config
-from gateway.errors import UserError
 from gateway.estimation.store import Estimators
 from gateway.server.admission.direct import DirectAdmission
 from gateway.server.admission.dispatcher import Dispatcher
@@ -91,9 +90,6 @@ class Service:
 
     async def start(self) -> None:
         await self.fleet.update()
-        engines = self.fleet.engines.values()
-        if not self.fleet.discovers and all(e.identified and e.lacks_budget for e in engines):
-            raise UserError("\n".join(f"engine {each.url}: {each.problem}" for each in engines))
         for work in (self.dispatcher.run(), self.fleet.watch(), self.estimators.keep_saving()):
             self.spawn(work)
 
@@ -137,7 +133,6 @@ class Service:
 
     async def reload(self, config: Config) -> None:
         old, new = self.config.settings, config.settings
-        self.fleet.check(config)
         opened = RequestLog(new.request_log) if new.request_log else None
         closing, self._log = self._log, opened
         if fixed := [key for key in _NEED_RESTART if getattr(old, key) != getattr(new, key)]:

@@ -115,6 +115,7 @@ class MockEngine:
         self.script, self.models, self.kv_tokens = script, models, kv_tokens
         self.key = key
         self.pages = PAGES[kind](self)
+        self._probed_page = "/v1/models" if kind == "sglang" else "/health"
         self.calls = []
         self.page_calls = []
         self.transports = set()
@@ -143,8 +144,8 @@ class MockEngine:
         return self.calls[self._taken - 1]
 
     async def probed(self, times=2):
-        wanted = self.asked("/health") + times
-        await until(lambda: self.asked("/health") >= wanted)
+        wanted = self.asked(self._probed_page) + times
+        await until(lambda: self.asked(self._probed_page) >= wanted)
 
     def release(self, script=Call.finish):
         """Give `script` every open call, and all that come later."""

@@ -37,7 +37,10 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
     ledger.advance(now_s)
     return {
         "url": engine.url,
+        "rank": engine.rank,
         "kind": engine.kind.name,
+        "opaque": ledger.capacity.opaque,
+        "hidden_fleet": engine.address.hidden_fleet,
         "models": engine.models,
         "up": not engine.problem,
         "problem": engine.problem,

@@ -8,11 +8,11 @@ import pytest
 from gateway.backends.fetch import Reply
 from gateway.backends.kinds import KINDS
 from gateway.config.settings import KindName
-from gateway.errors import UserError
 from gateway.scheduling.engine.memory import Report
 from tests.support import dialects
 from tests.support.engine import Call
 from tests.support.gateway import COMPLETIONS, chat
+from tests.support.kinds import PAGES
 from tests.support.waiting import until
 
 QUICK_PROBES = {"probe_interval_s": 0.005}
@@ -32,6 +32,8 @@ async def test_each_kind_is_detected_counts_prompts_and_has_its_metrics_read(rig
     for answer in (gateway.post(chat(text)), gateway.post({"prompt": text}, COMPLETIONS)):
         assert (await answer).headers["x-sortedf-prompt-tokens"] == "7"
     assert gateway.view_of(engine).kind.name == kind
+    engine.script = None
+    gateway.post(chat(stream=True))
     await until(lambda: gateway.view_of(engine).metrics_up)
 
 
@@ -42,28 +44,44 @@ async def test_the_budget_is_read_even_from_an_engine_whose_models_need_a_key(ri
     assert (view.kind.name, view.kv_budget) == (kind, 1234)
 
 
-@pytest.mark.parametrize(
-    ("kind", "advice"), [("generic", "KV cache size"), ("tgi", "batch total"), ("llamacpp", "-c")]
-)
-async def test_a_missing_budget_names_the_flag_and_where_to_find_its_value(rig, kind, advice):
-    with pytest.raises(UserError, match=f"--kv-budget TOKENS.*{advice}"):
-        await rig.pair(kind=kind)
+@pytest.mark.parametrize("kind", PAGES)
+async def test_every_kind_serves_with_no_setting(rig, kind):
+    engine, gateway = await rig.pair(Call.finish, kind=kind)
+    assert (await gateway.post(chat())).status == 200
+    assert gateway.view_of(engine).ledger.capacity.opaque == (kind in ("generic", "tgi"))
 
 
-async def test_an_engine_that_comes_up_later_with_no_budget_stays_unready_and_says_why(rig):
-    engine = await rig.engine(kind="generic", up=False)
-    gateway = await rig.gateway(engine)
-    await engine.start()
-    await until(lambda: "--kv-budget" in gateway.view_of(engine).problem)
-    assert (await gateway.get("/ready")).status == 503
+@pytest.mark.parametrize(("kind", "costly"), [("sglang", "/health"), ("llamacpp", "/metrics")])
+async def test_a_page_that_generates_or_wakes_the_engine_is_left_alone(rig, kind, costly):
+    engine, _ = await rig.pair(kind=kind, timeouts=QUICK_PROBES)
+    await engine.probed(20)
+    assert not engine.asked(costly)
+
+
+async def test_litellms_health_page_which_generates_is_left_alone(rig):
+    engine = await rig.engine(kind="generic")
+    engine.pages["/health/liveliness"] = lambda call: (200, "I'm alive!")
+    await rig.gateway(engine, timeouts=QUICK_PROBES)
+    await until(lambda: engine.asked("/health/liveliness") > 20)
+    assert not engine.asked("/health")
+
+
+async def test_nims_pages_are_found(rig):
+    engine = await rig.engine(kv_tokens=1234)
+    engine.pages["/v1/metrics"] = engine.pages.pop("/metrics")
+    engine.pages["/v1/health/ready"] = engine.pages.pop("/health")
+    view = (await rig.gateway(engine)).view_of(engine)
+    assert (view.kv_budget, view.metrics_up) == (1234, True)
+    engine.pages["/v1/health/ready"] = lambda call: (503, b"")
+    await until(lambda: view.problem)
 
 
 @pytest.mark.parametrize(
     ("labels", "ranks", "tokens"),
     [
         ('num_gpu_blocks="128",kv_cache_size_tokens="4096"', 1, 127 * 32),
-        ('num_gpu_blocks="512",kv_cache_size_tokens="4096"', 4, 4 * 127 * 32),
-        ('num_gpu_blocks="512"', 4, 4 * 127 * 32),
+        ('num_gpu_blocks="512",kv_cache_size_tokens="4096"', 4, 127 * 32),
+        ('num_gpu_blocks="512"', 4, 127 * 32),
         ('num_gpu_blocks="128",kv_cache_size_tokens="1500"', 1, 1500),  # A hybrid model.
         ('num_gpu_blocks="128",kv_cache_size_tokens="32768"', 1, 127 * 256),  # Context parallel.
         ('num_gpu_blocks="None"', 1, None),
@@ -79,7 +97,8 @@ async def test_sglangs_capacity_is_for_each_data_parallel_rank():
     state = '{"effective_max_running_requests_per_dp": 48}'
     info = f'{{"max_total_num_tokens": 1000, "internal_states": [{state}, {state}]}}'
     facts = await KINDS["sglang"].facts(pages({"/get_server_info": info}))
-    assert (facts.kv_tokens, facts.max_sequences) == (2000, 96)
+    assert (facts.kv_tokens, facts.max_sequences) == (1000, 48)
+    assert facts.ranks == ("0", "1")
 
 
 def test_sglangs_tensor_parallel_duplicates_count_once():

@@ -107,7 +107,7 @@ async def test_a_budget_that_the_gauge_contradicts_is_logged_and_still_kept(
 
 @pytest.mark.parametrize(
     ("second", "readable"),
-    [({"token_usage": 0.02}, True), ({"token_usage": "full"}, False), (None, False)],
+    [([], True), ([{"token_usage": "full"}], False), ([None], False)],
 )
 async def test_sglang_without_metrics_is_read_from_its_loads(rig, second, readable):
     engine = await rig.engine(lambda call: call.tokens(), kind="sglang")
@@ -115,7 +115,7 @@ async def test_sglang_without_metrics_is_read_from_its_loads(rig, second, readab
 
     def loads(call):
         usage = 0.02 + len(engine.page_calls) * 1e-9
-        return 200, {"loads": [{"num_running_reqs": 1, "token_usage": usage}, second]}
+        return 200, {"loads": [{"num_running_reqs": 1, "token_usage": usage}, *second]}
 
     engine.pages["/v1/loads"] = loads
     gateway = await rig.gateway(engine, timeouts=QUICK_PROBES)

@@ -24,10 +24,10 @@ async def test_check_prints_what_it_found_and_will_use(rig, capsys):
         assert row in text
 
 
-async def test_check_fails_for_an_engine_that_is_down_or_has_no_budget(rig, capsys):
+async def test_check_fails_for_an_engine_that_is_down(rig, capsys):
     down, llamacpp = await rig.engine(up=False), await rig.engine(kind="llamacpp")
     status, text = await check(capsys, "--backend", down.url, "--backend", llamacpp.url)
-    assert (status, text.count("not usable")) == (1, 2) and "--kv-budget" in text
+    assert (status, text.count("not usable")) == (1, 1)
     status, text = await check(capsys, "--backend", llamacpp.url, "--kv-budget", "4096")
     assert status == 0 and "all of max_tokens" in text
 

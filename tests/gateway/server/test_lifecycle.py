@@ -119,10 +119,10 @@ async def test_a_reload_that_raises_the_budget_admits_those_who_wait(rig):
     await asyncio.gather(*answers)
 
 
-async def test_a_reload_may_not_take_away_an_engines_only_budget(rig):
+async def test_a_reload_may_take_away_an_engines_only_budget(rig):
     engine, gateway = await rig.pair(Call.finish, kind="generic", kv_budget=100)
-    with pytest.raises(UserError, match="needs a kv_budget"):
-        await gateway.service.reload(config(engine))
+    await gateway.service.reload(config(engine))
+    assert gateway.view_of(engine).ledger.capacity.opaque
     assert (await gateway.post(chat())).status == 200
 
 

@@ -1,0 +1,122 @@
+"""Probes one address, keeps an `Engine` for it or for each of its ranks, and reads their gauges.
+
+An engine that is no longer wanted is retired: it gets nothing new, and is dropped once its requests
+have ended. If it comes back before that, it keeps its ledger.
+"""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Callable
+
+from gateway.backends.address import Address
+from gateway.backends.engine import Engine
+from gateway.backends.exposition import split_by
+from gateway.backends.signs import Count
+from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.job import Job
+
+log = logging.getLogger("sortedf")
+
+_LATE_PROBES = 2  # Gauges may be this much older than the page that has them.
+
+
+class Watcher:
+    def __init__(self, address: Address, optimistic: bool, on_change: Callable[[], None]) -> None:
+        self.address = address
+        self.engines: dict[int | None, Engine] = {}  # By rank.
+        self.wanted = True
+        self.probed = asyncio.Event()
+        self._optimistic = optimistic
+        self._on_change = on_change
+        self._hid = False
+        self._last: tuple[bytes, list[Report | None]] | None = None
+        self._sent: deque[list[set[Job]]] = deque(maxlen=_LATE_PROBES + 1)
+        self._task = asyncio.create_task(self._watch())
+
+    def close(self) -> None:
+        self._task.cancel()
+        self.address.pool.close()
+        self.probed.set()
+
+    def arrange(self) -> None:
+        """Bring the engines in line with what is known of the address."""
+        address = self.address
+        ranks = [*range(len(address.ranks))] or [None] if self.wanted else []
+        before = [*self.engines]
+        drained = bool(before) and all(each.drained for each in self.engines.values())
+        for rank in ranks:
+            if rank not in self.engines:
+                self.engines[rank] = Engine(address, rank, self._optimistic, self._on_change)
+                self.engines[rank].drained = drained
+        for rank, engine in list(self.engines.items()):
+            engine.retired = rank not in ranks
+            if engine.retired and engine.empty:
+                del self.engines[rank]
+                engine.close()
+        for engine in self.engines.values():
+            engine.publish()
+        if before != [*self.engines]:
+            self._sent.clear()
+            self._on_change()
+        if address.hidden_fleet and not self._hid:
+            log.warning("%s hides several engines: %s", address.url, address.hidden_fleet)
+        self._hid = bool(address.hidden_fleet)
+
+    async def _watch(self) -> None:
+        address = self.address
+        while True:
+            try:
+                await address.probe()
+                self.arrange()
+                if self.wanted and address.kind.running_metric and not address.liveness.problem:
+                    await self._read_gauges()
+                    self.arrange()
+            except Exception:  # An engine that is no longer probed could never come back.
+                log.exception("probing engine %s failed inside the gateway", address.url)
+            self.probed.set()
+            await asyncio.sleep(address.timeouts.probe_interval_s)
+
+    async def _read_gauges(self) -> None:
+        address, kind = self.address, self.address.kind
+        engines = [each for each in self.engines.values() if not each.retired]
+        if kind.metrics_wake_it and not any(each.ledger.jobs for each in engines):
+            return
+        page = await address.read_metrics()
+        pages = split_by(page, kind.rank_label, address.ranks) if address.ranks else [page]
+        reports = [kind.report(each) for each in pages]
+        if not any(reports):
+            loads = await kind.reports_without_metrics(address.get_optional)
+            reports = [*loads] if len(loads) == len(pages) else reports
+        address.signs.compare(page, kind)
+        if len(reports) != len(engines):  # It was rearranged meanwhile.
+            return
+        self._count(engines, reports, frozen=(page, reports) == self._last)
+        self._last = page, reports
+        if address.hidden_fleet:
+            engines[0].observe(None, b"")
+            engines[0].health.asleep = False
+            return
+        for engine, report, part in zip(engines, reports, pages, strict=True):
+            engine.observe(report, part)
+        running = any(each and each.running for each in reports)
+        suspect = any(each.health.asleep or (each.ledger.jobs and not running) for each in engines)
+        asleep = await kind.asleep(page, address.get_optional, suspect)
+        for engine in engines:
+            engine.health.asleep = asleep
+
+    def _count(self, engines: list[Engine], reports: list[Report | None], frozen: bool) -> None:
+        """Set the requests that the gauges show against those that were sent."""
+        self._sent.append([set(each.ledger.jobs) for each in engines])
+        if frozen or len(self._sent) <= _LATE_PROBES:
+            return
+        counts = []
+        for report, history in zip(reports, zip(*self._sent, strict=False), strict=False):
+            if report is None:
+                return
+            # A stream without a token may still be in the engine's front end.
+            lasting = set.intersection(*history)
+            least = sum(bool(job.progress.tokens) or not job.streamed for job in lasting)
+            most = sum(job.sequences for job in set.union(*history))
+            counts.append(Count(report.running + report.waiting + report.deferred, least, most))
+        self.address.signs.count(counts)
