@@ -11,6 +11,7 @@ from typing import Any
 
 import uvloop
 
+from gateway.batches.api import batch_api
 from gateway.config import sources
 from gateway.config.resolve import Config, resolve
 from gateway.errors import UserError
@@ -59,7 +60,7 @@ async def _serve(config: Config, args: argparse.Namespace) -> int:
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stops.put_nowait, None)
     loop.add_signal_handler(signal.SIGHUP, reload_wanted.set)
-    async with listening(service) as port:
+    async with listening(service, batch_api(service)) as port:
         log.info("listening on http://%s:%d", config.settings.host, port)
         _calm_collector()
         service.spawn(_reload_on_signal(service, args, reload_wanted))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
+from gateway.batches.api import batch_api
 from gateway.config.resolve import resolve
 from gateway.config.settings import Settings
 from gateway.server.listener import listening
@@ -147,11 +148,14 @@ class Gateway(Client):
 async def running_gateway(backends, environ=None, resolver=None, **settings):
     """On a clean exit its client hangs up, and every ledger and queue must then be empty."""
     service = Service(config(backends, environ, **settings), *filter(None, [resolver]))
-    async with listening(service) as port:
+    async with listening(service, batch_api(service)) as port:
         gateway = Gateway(service, port)
         try:
             yield gateway
         finally:
             await gateway.close()
-        await gateway.settled()
+        if not settings.get("batch_dir"):  # Its lines have no client to hang up.
+            await gateway.settled()
         assert not service.crashed.done(), service.crashed.result()
+    if settings.get("batch_dir"):
+        await gateway.settled()
