@@ -21,6 +21,7 @@ from gateway.backends.wire import Headers, Pool
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
 
+ANY_MODEL = "*"
 _IDENTIFY_EVERY_PROBES = 15  # Adapters come and go, and a restart may change the cache's size.
 _FIRST_LOOKS = 8  # They miss the second of two engines once in 128 times.
 _OWN_SHORTAGES = (errno.EMFILE, errno.ENFILE)  # They say nothing about the engine.

@@ -32,6 +32,20 @@ async def count_on_engine(engine: Engine, prompt: Prompt, credentials: Headers) 
     return None
 
 
+async def tokens_on_engine(
+    engine: Engine, chat: dict[str, Any], credentials: Headers
+) -> list[Any] | None:
+    """The tokens themselves, where the engine gives them."""
+    path, document = engine.kind.count_chat(chat)
+    headers, timeout_s = engine.authorize(credentials), engine.timeouts.probe_s
+    try:
+        async with asyncio.timeout(timeout_s), engine.counting:
+            reply = await fetch(engine.pool, path, headers, timeout_s, document)
+    except (OSError, orjson.JSONEncodeError):
+        return None
+    return tokens if isinstance(tokens := reply.fields().get("tokens"), list) else None
+
+
 async def _count(engine: Engine, prompt: Prompt, headers: Headers) -> int | None:
     kind = engine.kind
     if not prompt.messages:

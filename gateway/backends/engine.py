@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gateway.backends.address import Address
+from gateway.backends.address import ANY_MODEL, Address
 from gateway.backends.exposition import total
 from gateway.backends.health import Health
 from gateway.backends.kinds import Facts, Generic
+from gateway.backends.stall import StallCheck
 from gateway.backends.wire import Headers
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
@@ -18,9 +19,9 @@ from gateway.scheduling.engine.capacity import Capacity
 from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.engine.memory import Report
 
+__all__ = ["ANY_MODEL", "Engine"]
 log = logging.getLogger("sortedf")
 
-ANY_MODEL = "*"
 _MAX_COUNTS_AT_ONCE = 64  # A burst must not flood the engine's front end instead of its cache.
 _CONTRADICTION = 1.5  # A budget that is off by this factor is no mere margin.
 _FULL = 0.9  # Of the cache. From here on, a queue may be for memory.
@@ -41,7 +42,7 @@ class Engine:
         self.health = Health(address.liveness)
         self.models: tuple[str, ...] = ()
         self.metrics_up = False
-        self.worked_at_s = self.queued_at_s = -math.inf  # When its metrics last showed either.
+        self.worked_at_s = self.queued_at_s = -math.inf  # When it last showed either.
         self.budget_contradicted = False
         self.retired = False
         self.drained = False  # An operator has taken it out of service.
@@ -51,6 +52,7 @@ class Engine:
         self.count_again_at_s = -math.inf
         self._on_change = on_change
         self._work: tuple[int | None, float | None] | None = None
+        self._stall = StallCheck(address)
         self._announced: str | None = None
         self._resume: asyncio.TimerHandle | None = None
 
@@ -121,6 +123,7 @@ class Engine:
         self.publish()
 
     def close(self) -> None:
+        self._stall.close()
         self.ledger.open = False
         if self._resume:
             self._resume.cancel()
@@ -134,8 +137,12 @@ class Engine:
         self.health.was_busy(asyncio.get_running_loop().time())
         self.publish()
 
-    def failed(self, has_stand_in: bool) -> None:
+    def failed(self) -> None:
+        """The request may be the cause, so this alone does not count against it."""
         self.attempts["failed"] += 1
+        self.health.failing = True
+
+    def blame(self, has_stand_in: bool) -> None:
         self.health.failed(asyncio.get_running_loop().time(), has_stand_in)
         self.publish()
 
@@ -155,6 +162,12 @@ class Engine:
             if report.waiting or report.deferred:
                 self.queued_at_s = now_s
             self._work = work
+
+    def check_progress(self) -> None:
+        counts_tokens = bool(self.metrics_up and self._work and self._work[0] is not None)
+        self.health.stalled = self._stall.has_stalled(
+            self.ledger.jobs, self.worked_at_s, counts_tokens, self.authorize([])
+        )
 
     def publish(self) -> None:
         """Bring the ledger and the fleet in line with what is known."""

@@ -42,18 +42,22 @@ class Health:
     def __init__(self, liveness: Liveness) -> None:
         self.paused_until_s = -math.inf
         self.asleep = False  # It answers probes and takes requests, and runs none.
+        self.stalled = False  # Likewise, though it does not say so.
+        self.failing = False  # Its last attempt failed, through whoever's fault.
         self._liveness = liveness
         self._refusals = 0
         self._faults = 0
 
     @property
     def problem(self) -> str | None:
-        return self._liveness.problem or ("it is asleep or paused" if self.asleep else None)
+        if self._liveness.problem or not (self.asleep or self.stalled):
+            return self._liveness.problem
+        return "it is asleep or paused" if self.asleep else "it answers probes, and runs nothing"
 
     @property
     def stuck(self) -> bool:
         """What it has been sent will not be answered."""
-        return self.asleep or self._liveness.mute
+        return self.asleep or self.stalled or self._liveness.mute
 
     def answered(self) -> None:
         """It began an answer that is no refusal."""
@@ -61,7 +65,7 @@ class Health:
 
     def concluded(self) -> None:
         """It saw an answer through. A client's mistake, too, says that the engine works."""
-        self._faults = 0
+        self._faults, self.failing = 0, False
 
     def was_busy(self, now_s: float) -> None:
         if now_s >= self.paused_until_s:  # Refusals of one batch count once.

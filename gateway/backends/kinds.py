@@ -49,6 +49,7 @@ class Generic:
     loads_adapters_on_demand = False
     explains_queue = False  # Its metrics tell a wait for an adapter from a wait for room.
     continues_messages = False  # Whether it goes on from a last assistant message, with new text.
+    keeps_white_space = False  # At the end of that message, whatever the chat template does.
     up_front_tokens = 0
     kept_back_share = most_kept_back_tokens = 0.0
     hard = False
@@ -181,7 +182,7 @@ class Sglang(Generic):
     usage_metrics = ("sglang:token_usage",)
     counter_metrics = (output_metric,)
     adapter_separator = ":"
-    continues_messages = True
+    continues_messages = keeps_white_space = True
 
     async def facts(self, get: Get) -> Facts:
         info = (await get("/server_info")).fields() or (await get("/get_server_info")).fields()

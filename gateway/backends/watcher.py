@@ -36,6 +36,8 @@ class Watcher:
 
     def close(self) -> None:
         self._task.cancel()
+        for engine in self.engines.values():
+            engine.close()
         self.address.pool.close()
         self.probed.set()
 
@@ -71,7 +73,9 @@ class Watcher:
                 self.arrange()
                 if self.wanted and address.kind.running_metric and not address.liveness.problem:
                     await self._read_gauges()
-                    self.arrange()
+                for engine in self.engines.values():
+                    engine.check_progress()
+                self.arrange()
             except Exception:  # An engine that is no longer probed could never come back.
                 log.exception("probing engine %s failed inside the gateway", address.url)
             self.probed.set()

@@ -13,7 +13,7 @@ from gateway.server.admission.base import Admission
 from gateway.server.forwarding.outlet import Outlet
 from gateway.server.forwarding.patience import Patience
 from gateway.server.forwarding.relay import Relay
-from gateway.server.forwarding.retries import Retry, judge_attempt, outcome_of, settle
+from gateway.server.forwarding.retries import Judge, Retry, outcome_of, settle
 from gateway.server.intake.incoming import Incoming
 from gateway.server.outcomes import Outcome, Refusal, no_engine
 from gateway.server.stages import next_stage
@@ -52,6 +52,7 @@ class Attempts:
         """Return the attempt that the client is to get. `suits` may turn an engine down."""
         admission, fresh = self._admission, False
         left = self._incoming.settings.limits.max_attempts
+        judge = Judge(self._fleet, admission.model, body, can_wait=bool(admission.job))
         while True:
             engine = await self._next_engine()
             left -= 1
@@ -61,7 +62,7 @@ class Attempts:
                 admission.step_back()
                 continue
             relay = await self._attempt(engine, body, outlet, fresh, spare=left > 0)
-            retry = judge_attempt(relay, self._fleet, admission.model, can_wait=bool(admission.job))
+            retry = judge.judge(relay)
             if relay.status == 404 and await self._fleet.lost_model(engine, admission.model):
                 retry = Retry.YES  # An adapter was unloaded there, and another engine has it.
             if retry is Retry.FREE:

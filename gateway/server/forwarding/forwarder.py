@@ -132,8 +132,17 @@ class Forwarder:
     async def _flow_and_resume(self, relay: Relay, resumption: Resumption) -> bytes:
         """Return the stream's last bytes."""
         transcript, admission = resumption.transcript, self._admission
+
+        def feed(lines: bytes) -> None:
+            transcript.feed(lines)
+            if transcript.misjoined:
+                relay.interrupt()
+
         while True:
-            await relay.flow(self._outlet, transcript.feed)
+            await relay.flow(self._outlet, feed)
+            if transcript.misjoined:
+                self.attempts.settle(Outcome.CANCELLED)  # The engine is not at fault.
+                raise Refusal(Outcome.STREAM_BROKEN, "The answer broke off, and could not go on.")
             summary = resumption.whole(relay.summary())
             outcome, failure = outcome_of(relay, summary)
             if outcome is Outcome.COMPLETED:
@@ -159,7 +168,7 @@ class Forwarder:
     async def _resume(self, rest: Rest, resumption: Resumption) -> Relay | None:
         attempts = self.attempts
         self._admission.replace_job(rest.job)
-        resumption.transcript.begin_attempt()
+        resumption.transcript.begin_attempt(rest.seam)
         try:
             relay = await attempts.until_answered(rest.body, self._outlet, resumption.suits)
         except Refusal:

@@ -171,6 +171,8 @@ class Relay:
             self.failure = Refusal(Outcome.ENGINE_ERROR, f"The answer broke off: {error}.")
         elif not self.ready:
             self._become_ready()
+        if self._job and not error and self.meant_status == 200:
+            self.engine.worked_at_s = self._loop.time()
         self.ended = True
         self._wake()
 

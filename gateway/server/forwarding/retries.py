@@ -1,9 +1,11 @@
 """What an engine's answer means: for the engine's health, for a retry, and for the request."""
 
+import re
 from enum import Enum, auto
 
 import orjson
 
+from gateway.backends.engine import Engine
 from gateway.backends.fleet import Fleet
 from gateway.dialects.dialect import ApiError
 from gateway.dialects.fields import mapping
@@ -14,6 +16,7 @@ from gateway.server.outcomes import Outcome, Refusal
 BROKEN = (Outcome.STREAM_BROKEN, Outcome.ENGINE_TIMEOUT, Outcome.ENGINE_ERROR)
 _BUSY = (429, 503)
 _MAX_MESSAGE_CHARS = 2000
+_LINK = re.compile(rb'url"\s*:\s*"https?:')  # To something that the engine has to fetch.
 _GENERATION_FAILED = 424  # TGI's.
 _NOT_IMPLEMENTED = 501  # llama.cpp's answer to a route that its flags leave off.
 
@@ -24,41 +27,64 @@ class Retry(Enum):
     FREE = auto()  # Nobody's fault, so it does not count as an attempt.
 
 
-def judge_attempt(relay: Relay, fleet: Fleet, model: str, can_wait: bool) -> Retry:
-    """Call once for each attempt, before the client has seen any of it.
+class Judge:
+    """Judges the attempts of one request.
 
-    `can_wait` says that a retry would sit out the pause of a busy engine.
+    An error that an engine answers with may be the request's doing, as with a dead link to an
+    image. It counts against the engine only once another has served the same request.
     """
-    engine, failure = relay.engine, relay.failure
-    has_stand_in = fleet.has_stand_in(engine, model)
-    if not relay.ready:
-        if failure is None or relay.stale_connection:  # Evicted, or an idle socket had closed.
-            return Retry.FREE
-        if failure.outcome is Outcome.SHUTTING_DOWN:
+
+    def __init__(self, fleet: Fleet, model: str, body: bytes, can_wait: bool) -> None:
+        """`can_wait` says that a retry would sit out the pause of a busy engine."""
+        self._fleet, self._model, self._body, self._can_wait = fleet, model, body, can_wait
+        self._suspects: list[Engine] = []
+
+    def judge(self, relay: Relay) -> Retry:
+        """Call once for each attempt, before the client has seen any of it."""
+        engine, failure, status = relay.engine, relay.failure, relay.meant_status
+        if relay.ready and status not in _BUSY and not _faulty(status):
+            engine.health.answered()
+            for suspect in self._suspects if status < 300 else ():
+                self._fleet.blame(suspect, self._model)
             return Retry.NO
-        fleet.blame(engine, model)
-        silent = failure.outcome is Outcome.ENGINE_TIMEOUT
-        return Retry.NO if silent and not has_stand_in else Retry.YES
-    if relay.meant_status in _BUSY:
-        engine.was_busy()
-        return Retry.YES if can_wait or has_stand_in else Retry.NO
-    if _faulty(relay.meant_status):
-        fleet.blame(engine, model)
-        return Retry.YES if has_stand_in else Retry.NO
-    engine.health.answered()
-    return Retry.NO
+        has_stand_in = self._fleet.has_stand_in(engine, self._model)
+        if not relay.ready:
+            if failure is None or relay.stale_connection:  # Evicted, or an idle socket had closed.
+                return Retry.FREE
+            if failure.outcome is Outcome.SHUTTING_DOWN:
+                return Retry.NO
+            engine.failed()
+            self._fleet.blame(engine, self._model)
+            silent = failure.outcome is Outcome.ENGINE_TIMEOUT
+            return Retry.NO if silent and not has_stand_in else Retry.YES
+        if status in _BUSY:
+            engine.was_busy()
+            return Retry.YES if self._can_wait or has_stand_in else Retry.NO
+        engine.failed()
+        self._suspects.append(engine)
+        return Retry.YES if has_stand_in and self._may_succeed_elsewhere() else Retry.NO
+
+    def _may_succeed_elsewhere(self) -> bool:
+        """Two errors point to the request, unless another engine is still to be heard."""
+        if len(self._suspects) < 2:
+            return True
+        engines = self._fleet.by_model.get(self._model, ())
+        sound = any(each.serving and not each.health.failing for each in engines)
+        return sound and not _LINK.search(self._body)
 
 
 def settle(relay: Relay, outcome: Outcome, fleet: Fleet, model: str) -> None:
     """Once a relayed answer is over. An engine that begins streams well may still break them."""
+    engine = relay.engine
     if not relay.ready or relay.meant_status in _BUSY or _faulty(relay.meant_status):
-        return  # `judge_attempt` has counted it.
+        return  # The `Judge` has counted it.
     if outcome in BROKEN:
-        fleet.blame(relay.engine, model)
+        engine.failed()
+        fleet.blame(engine, model)
     elif outcome is Outcome.ENGINE_BUSY:
-        relay.engine.was_busy()
+        engine.was_busy()
     else:
-        relay.engine.concluded()
+        engine.concluded()
 
 
 def outcome_of(relay: Relay, summary: Summary) -> tuple[Outcome, Refusal | None]:

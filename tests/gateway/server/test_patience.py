@@ -40,6 +40,7 @@ def cut_after_s(hides=False, streamed=True, down=False, works=False, other=False
     [
         ({}, SILENCE_S),
         ({"streamed": False}, SILENCE_S + GENERATION_S),
+        ({"streamed": False, "down": True}, SILENCE_S + 1),  # Its one expected token.
         ({"hides": True}, SILENCE_S + GENERATION_S),
         ({"hides": True, "down": True}, SILENCE_S),
         ({"works": True}, SILENCE_S + GENERATION_S),

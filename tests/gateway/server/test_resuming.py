@@ -263,3 +263,68 @@ async def test_killing_one_of_two_engines_under_load_loses_no_answer(rig):
     for answer in await asyncio.gather(*answers):
         check_whole(answer, 20)
     assert await gateway.metric("stream_resumes_total") == begun
+
+
+def writes(*pieces, dies=False):
+    def script(call):
+        teller = Teller(call)
+        for piece in pieces:
+            teller.say(piece)
+        if dies:
+            call.transport.close()
+        else:
+            teller.say("", "stop")
+            call.write(DONE)
+            call.end()
+
+    return script
+
+
+def text_of(answer):
+    events = (json.loads(e[6:]) for e in answer.body.splitlines() if e.startswith(b"data: {"))
+    return "".join(e["choices"][0]["delta"].get("content", "") for e in events if "choices" in e)
+
+
+BEGUN = ("Once upon", " a time there", " was:", "\n\n")
+
+
+@pytest.mark.parametrize(
+    ("rest", "added"),
+    [
+        (("\n", "\nA king."), "A king."),
+        (("\n\n\n", "A king."), "\nA king."),
+        ((" a king.",), None),  # It goes on from the colon.
+        ((), None),  # The message was closed.
+        (("\n\nOnce", " upon a time there was"), None),  # It begins again.
+        (("\n\nOnce", " more."), "Once more."),
+    ],
+)
+async def test_a_trimmed_message_is_joined_to_the_white_space_or_not_at_all(rig, rest, added):
+    calls, gateway = await fleet(rig, writes(*BEGUN, dies=True), writes(*rest), kind="tgi")
+    answer = await gateway.post(chat(stream=True))
+    assert calls[1].json["messages"][-1]["content"].endswith("was:")
+    assert text_of(answer) == "".join(BEGUN) + (added or "")
+    assert await gateway.outcomes(1) == ["completed" if added else "stream_broken"]
+    assert added or answer.code == "stream_broken"
+
+
+@pytest.mark.parametrize(
+    ("end", "honours_flag", "resumed"), [("$", True, True), ("$", False, False), ("", False, True)]
+)
+async def test_a_template_that_closes_the_message_is_found_by_its_tokens(
+    rig, end, honours_flag, resumed
+):
+    def tokenize(call):
+        body = call.json
+        text = "".join(each["content"] for each in body.get("messages", ())) or body["prompt"]
+        text += "" if honours_flag and body.get("continue_final_message") else end
+        return 200, {"count": len(text), "tokens": [*map(ord, text)]}
+
+    scripts = [writes(*BEGUN, dies=True), writes("A king.")]
+    engines = [await rig.engine(lambda call: scripts.pop(0)(call)) for _ in range(2)]
+    for engine in engines:
+        engine.pages["/tokenize"] = tokenize
+    gateway = await rig.gateway(engines, resume_streams=True)
+    answer = await gateway.post(chat(stream=True))
+    assert text_of(answer) == "".join(BEGUN) + "A king." * resumed
+    assert await gateway.outcomes(1) == ["completed" if resumed else "stream_broken"]

@@ -23,6 +23,8 @@ from gateway.server.forwarding.resuming.continuation import (
     continued_job,
 )
 from gateway.server.forwarding.resuming.memory import Allowance, ResumeMemory
+from gateway.server.forwarding.resuming.seam import Seam
+from gateway.server.forwarding.resuming.template import examine
 from gateway.server.forwarding.resuming.transcript import UNREAD_BYTES, Transcript
 from gateway.server.intake.incoming import Incoming
 
@@ -34,6 +36,7 @@ class Rest(NamedTuple):
 
     body: bytes
     job: Job
+    seam: Seam | None
 
 
 class Ending(NamedTuple):
@@ -84,8 +87,9 @@ class Resumption:
         if not transcript.usable or not can_continue(route, body):
             return None
         prompt, text = read_prompt(route, body), transcript.text.decode()
-        if serving := [each for each in engines if each.serving]:
-            await self._count(prompt, text, min(serving, key=lambda each: each is broken))
+        serving = [each for each in engines if each.serving]
+        if asked := min(serving, key=lambda each: each is broken, default=None):
+            await self._count(prompt, text, asked)
         limit = prompt.max_tokens or broken.kind.default_output_tokens.get(route)
         if transcript.finished or (limit and transcript.tokens >= limit):
             transcript.tokens = min(transcript.tokens, limit or transcript.tokens)
@@ -93,11 +97,19 @@ class Resumption:
         if not self._breaks_left or not any(map(self.suits, engines)):
             return None
         self._breaks_left -= 1
+        seam = None
+        if route == CHAT and text:
+            template = await examine(asked or broken, body, self._credentials)
+            if template.closes:
+                return None
+            given = text if template.keeps_white_space else text.rstrip()
+            seam, text = Seam(text, text[len(given) :]), given
         try:
             rest = orjson.dumps(continued_body(route, body, text, transcript.tokens, limit))
         except orjson.JSONEncodeError:  # Nested too deeply to write out again.
             return None
-        return Rest(rest, continued_job(job, transcript.tokens - (transcript.earlier_tokens or 0)))
+        made = transcript.tokens - (transcript.earlier_tokens or 0)
+        return Rest(rest, continued_job(job, made), seam)
 
     def whole(self, summary: Summary) -> Summary:
         """From the summary of the last attempt."""

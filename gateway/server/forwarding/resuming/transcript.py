@@ -10,6 +10,7 @@ from gateway.dialects.chat import CHAT
 from gateway.dialects.fields import mapping, positive
 from gateway.dialects.summary import Summary
 from gateway.server.forwarding.resuming.memory import Allowance
+from gateway.server.forwarding.resuming.seam import Seam
 
 UNREAD_BYTES = 64 << 10  # Events are parsed only beyond this, so those of a short answer never are.
 _IDENTITY = ("id", "object", "created", "model")
@@ -25,6 +26,7 @@ class Transcript:
         self.finished = False
         self.withheld = bytearray()  # From an engine's error on. It is sent if nothing better is.
         self.earlier_tokens: int | None = None  # Those before the present attempt, after a break.
+        self._seam: Seam | None = None
         self._route = route
         self._write = write
         self._allowance = allowance
@@ -32,11 +34,17 @@ class Transcript:
         self._identity: dict[str, Any] = {}
         self._has_role = self._has_last_usage = False
 
+    @property
+    def misjoined(self) -> bool:
+        """The present attempt does not go on from the text so far."""
+        return self._seam is not None and self._seam.joined is False
+
     def feed(self, lines: bytes) -> None:
         if self.withheld or b'"error"' in lines or b'"abort"' in lines:
             lines = self._withhold_error(lines)
         if self.earlier_tokens is not None:
             lines = b"\n".join(map(self._splice, lines.split(b"\n")))
+            lines = self._seam.feed(lines) if self._seam else lines
         if lines:
             self._write(lines)
             self._unread += lines
@@ -52,8 +60,8 @@ class Transcript:
         if not self.usable:
             self.text.clear()
 
-    def begin_attempt(self) -> None:
-        self.earlier_tokens = self.tokens
+    def begin_attempt(self, seam: Seam | None) -> None:
+        self.earlier_tokens, self._seam = self.tokens, seam
         self.withheld.clear()
 
     def ending(self, with_usage: bool) -> bytes:
