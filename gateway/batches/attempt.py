@@ -1,12 +1,14 @@
 """Gets one line its result. It waits out an outage, and outlasts a few failures of engines."""
 
 import asyncio
+import json
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import orjson
 
-from gateway.batches.objects import EMBEDDINGS, Batch, Line, Result
+from gateway.batches.objects import EMBEDDINGS, Batch, Line, Result, Usage
 from gateway.dialects.fields import BadRequest, parse_body
 from gateway.server.lines import run_line
 from gateway.server.outcomes import OVERLOAD, Outcome
@@ -18,6 +20,8 @@ _BROKEN = (Outcome.ENGINE_ERROR, Outcome.ENGINE_TIMEOUT, Outcome.STREAM_BROKEN)
 _MAX_ROUNDS = 3  # Of `max_attempts` each. A line may be what breaks the engines.
 FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 10.0
 _MAX_QUOTED_BYTES = 2000
+_MAX_PARSED_BYTES = 512 << 10
+_USAGE = re.compile(r'"usage"\s*:\s*(\{.*)', re.DOTALL)
 
 
 @dataclass(eq=False, slots=True)
@@ -49,15 +53,31 @@ class Attempt:
         self.on_sent()
 
     def _result(self, status: int, body: bytes, record: RequestRecord) -> Result:
-        try:
-            if status != 200 or record.outcome is Outcome.COMPLETED:
-                return Result.answered(self.line, status, record.id, parse_body(body))
-        except (BadRequest, orjson.JSONEncodeError):
-            pass
+        whole = status != 200 or record.outcome is Outcome.COMPLETED
+        if whole and (usage := _usage(body)) is not None:
+            # The engine's own bytes. In JSON, a line break can only be space between values.
+            answer = orjson.Fragment(body.translate(None, b"\r\n"))
+            return Result.answered(self.line, status, record.id, answer, usage)
         said = body[:_MAX_QUOTED_BYTES].decode(errors="replace")
         if status != 200:
-            return Result.answered(self.line, status, record.id, {"error": {"message": said}})
+            error = {"error": {"message": said}}
+            return Result.answered(self.line, status, record.id, error, Usage())
         return Result.unanswered(self.line, "engine_error", f"The engine's answer is bad: {said}")
+
+
+def _usage(body: bytes) -> Usage | None:
+    """None if it is no JSON object. Parsing all of a huge one would hold up every stream."""
+    try:
+        if len(body) <= _MAX_PARSED_BYTES:
+            answer = json.loads(body.decode())
+            return Usage.of(answer.get("usage")) if isinstance(answer, dict) else None
+        if not (body.lstrip().startswith(b"{") and body[-64:].rstrip().endswith(b"}")):
+            return None
+        start = body.rfind(b'"usage"')
+        found = _USAGE.match(body[start : start + _MAX_QUOTED_BYTES].decode(errors="replace"))
+        return Usage.of(found and json.JSONDecoder().raw_decode(found[1])[0])
+    except (ValueError, RecursionError):
+        return None
 
 
 def _body(text: bytes, line: Line) -> bytes:

@@ -60,9 +60,9 @@ class Usage(NamedTuple):
     reasoning_tokens: int = 0
 
     @classmethod
-    def of(cls, answer: Any) -> "Usage":
+    def of(cls, stated: Any) -> "Usage":
         """The Responses API has one set of names, and the other routes another."""
-        usage = mapping(mapping(answer).get("usage"))
+        usage = mapping(stated)
 
         def either(first: str, second: str) -> Any:
             return usage.get(first) or usage.get(second)
@@ -84,9 +84,11 @@ class Result(NamedTuple):
     usage: Usage = Usage()
 
     @classmethod
-    def answered(cls, line: Line, status: int, request_id: str, body: Any) -> "Result":
+    def answered(
+        cls, line: Line, status: int, request_id: str, body: Any, usage: Usage
+    ) -> "Result":
         response = {"status_code": status, "request_id": request_id, "body": body}
-        return cls(line, _result_text(line, response, None), status == 200, Usage.of(body))
+        return cls(line, _result_text(line, response, None), status == 200, usage)
 
     @classmethod
     def unanswered(cls, line: Line, code: str, message: str) -> "Result":

@@ -1,4 +1,5 @@
 import asyncio
+import json
 import stat
 
 import aiohttp
@@ -48,6 +49,16 @@ async def test_a_batch_runs_from_upload_to_download(start, endpoint, body, scrip
     output = await user.files.retrieve(batch.output_file_id)
     assert output.purpose == "batch_output"
     assert output.bytes == len((await user.files.content(output.id)).content)
+
+
+@pytest.mark.parametrize("numbers", [1, 300_000])
+async def test_an_answer_of_any_size_is_kept_as_the_engine_wrote_it(start, numbers):
+    answer = {"usage": {"prompt_tokens": 7}, "data": [0.5] * numbers, "odd": [2**70, "\ud83d\n"]}
+    _, _, user = await start(lambda call: call.reply(200, json.dumps(answer, indent=1).encode()))
+    route = "/v1/embeddings"
+    batch = await user.poll(await user.submit(line(0, {"input": "text"}, route), route))
+    (result,) = await user.results(batch.output_file_id)
+    assert (result["response"]["body"], batch.usage.input_tokens) == (answer, 7)
 
 
 async def test_lines_that_are_refused_go_to_the_error_file(start):
