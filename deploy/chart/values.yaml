@@ -53,7 +53,7 @@ persistence:
 # its volume. It turns persistence on.
 batches:
   enabled: false
-  size: 50Gi
+  size: 25Gi # Keep it above settings.limits.max_batch_dir_bytes, which is 20 GiB.
 
 service:
   type: ClusterIP
