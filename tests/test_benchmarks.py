@@ -12,6 +12,8 @@ from benchmarks import headline
 @pytest.mark.parametrize("name", [each.name for each in pkgutil.iter_modules(benchmarks.__path__)])
 def test_a_benchmark_imports(name):
     module = importlib.import_module(f"benchmarks.{name}")
+    if name == "faults":
+        module = importlib.import_module("benchmarks.faults.__main__")
     assert name in ("common", "lean") or callable(module.main)
 
 
