@@ -1,6 +1,8 @@
 """What the chart's objects say, and that they fit each other and the gateway."""
 
+import ast
 import functools
+import re
 import subprocess
 from pathlib import PurePath
 
@@ -138,7 +140,7 @@ def test_pod_labels_make_each_pod_an_engine_that_only_the_gateway_may_reach():
     assert "namespaceSelector" in prometheus
 
 
-def test_monitoring_has_the_shipped_rules_and_dashboard_under_the_releases_own_job():
+def test_monitoring_scrapes_each_pod_once_and_has_the_shipped_dashboard():
     objects = rendered("everything")
     monitor = objects["ServiceMonitor", NAME]["spec"]
     scraped = [
@@ -148,12 +150,23 @@ def test_monitoring_has_the_shipped_rules_and_dashboard_under_the_releases_own_j
         and each["metadata"].get("labels") == monitor["selector"]["matchLabels"]
     ]
     assert scraped == [NAME]
-    rules = str(read("prometheus/rules.yml")).replace('job="sortedf"', f'job="{NAME}"')
-    assert str(objects["PrometheusRule", NAME]["spec"]) == rules
     for trigger in objects["ScaledObject", "vllm"]["spec"]["triggers"]:
         assert f'{{job="{NAME}"}}' in trigger["metadata"]["query"]
     dashboard = (DEPLOY / "grafana/dashboards/sortedf.json").read_text()
     assert objects["ConfigMap", f"{NAME}-dashboard"]["data"] == {"sortedf.json": dashboard}
+
+
+def test_the_rules_are_the_shipped_ones_and_see_only_the_releases_own_job(tmp_path):
+    spec, job = rendered("everything")["PrometheusRule", NAME]["spec"], f'job="{NAME}"'
+    (tmp_path / "rules.yml").write_text(yaml.safe_dump(spec))
+    output(program("promtool"), "check", "rules", "--lint-fatal", tmp_path / "rules.yml")
+    for group in spec["groups"]:
+        for rule in group["rules"]:
+            selectors = re.findall(r"(?:sortedf_[\w:]+|\bup\b)(\{.*?[,}])?", rule["expr"])
+            assert {each[1:-1] for each in selectors} == {job}
+    unscoped = str(spec).replace(f"{{{job}}}", "").replace(f"{job}, ", "")
+    shipped = str(read("prometheus/rules.yml")).replace('{job="sortedf"}', "")
+    assert ast.literal_eval(unscoped) == ast.literal_eval(shipped)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,12 @@
 {{- if .Values.prometheusRule.enabled -}}
 {{- $name := include "sortedf.name" . -}}
+{{- $job := printf "job=%q" $name -}}
+{{- $spec := include "sortedf.file" (dict "root" . "name" "rules.yml") | fromYaml -}}
+{{- /* Each selector gets this release's job, or two releases would record and alert twice. */ -}}
+{{- range $spec.groups }}{{ range .rules -}}
+{{- $expr := regexReplaceAll `sortedf_[\w:]+` (replace `job="sortedf"` $job .expr) (printf "${0}{%s}" $job) -}}
+{{- $_ := set . "expr" (replace "}{" ", " $expr) -}}
+{{- end }}{{ end -}}
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
@@ -8,5 +15,5 @@ metadata:
   labels: {{ toJson . }}
   {{- end }}
 spec:
-  {{- include "sortedf.file" (dict "root" . "name" "rules.yml") | replace `job="sortedf"` (printf "job=%q" $name) | nindent 2 }}
+  {{- toYaml $spec | nindent 2 }}
 {{- end }}
