@@ -167,6 +167,7 @@ class Converter:
             self._findings.count("left out the text of", "too short for the length", row.line)
             real = None
         ids, block_tokens = self._prefix(row, prompt_tokens) if "hash_ids" in values else ((), 0)
+        is_background = bool(flag(values.get("background")))
         return Request(
             0.0 if time_ns is None else (time_ns - self._survey.clock.first_ns) / 10**9,
             prompt_tokens,
@@ -174,22 +175,24 @@ class Converter:
             ids,
             block_tokens,
             real.messages if real else None,
-            _label(values.get("model")),
-            tenant=_label(values.get("tenant")),
+            label(values.get("model")),
+            tenant=label(values.get("tenant")),
             tools=real.tools if real else None,
             observed=None if _OBSERVED.isdisjoint(values) else self._observed(row, time_ns),
+            priority=None if is_background else label(values.get("priority")),
+            background=is_background,
         )
 
     def turn(self, row: Row) -> Turn | None:
         values = row.values
-        if not (session := _label(values.get("session"))):
+        if not (session := label(values.get("session"))):
             return None
         number = 0
         with suppress(ValueError):
             number = self._numbers.tokens(values.get("turn", 0), "the turn")
         return Turn(
             session,
-            _label(values.get("parent")),
+            label(values.get("parent")),
             number,
             "time" in values,
             self._pause_s(row, "pause"),
@@ -230,9 +233,14 @@ class Converter:
             self._elapsed_s(row, "queue", "", time_ns),
             self._elapsed_s(row, "first_token", "first_token_at", time_ns),
             self._elapsed_s(row, "latency", "end_at", time_ns),
-            _label(row.values.get("engine")),
+            label(row.values.get("engine")),
             self._count(row.values.get("cached")),
             self._count(row.values.get("kv_budget")),
+            self._count(row.values.get("max_sequences")),
+            flag(row.values.get("prefix_caching")),
+            flag(row.values.get("opaque")),
+            flag(row.values.get("observe")),
+            label(row.values.get("waited_for")),
         )
         return None if observed == Observed() else observed
 
@@ -257,7 +265,11 @@ class Converter:
         return elapsed_s if elapsed_s >= 0 else None
 
 
-def _label(value: object) -> str | None:
+def flag(value: object) -> bool | None:
+    return None if value is None else str(value).strip().lower() in ("true", "1", "yes")
+
+
+def label(value: object) -> str | None:
     if value is None or isinstance(value, list):
         return None
     if isinstance(value, float) and value.is_integer():

@@ -58,9 +58,9 @@ _OTHERS = {
     "model": "model",
     "engine": "engine api_base",
     "kv_budget": "kv_budget",
-    "session": "session session_id conversation_id thread_id chat_id",
+    "session": "session session_id metadata.x_correlation_id conversation_id thread_id chat_id",
     "parent": "parent_chat_id",
-    "turn": "turn round_idx round_index",
+    "turn": "turn round_idx round_index turn_index",
     "tenant": "tenant tenant_id team_id client client_id user_id user end_user",
     "message_id": "message.id payload.info.total_token_usage.total_tokens",
     "version": "version",
@@ -75,6 +75,11 @@ _OTHERS = {
     "total_requests",
     "cache_hit": "cache_hit",
 }
+# Read only from the gateway's request log: elsewhere these names mean other things.
+LOG_ONLY = (
+    *("priority", "background", "observe", "waited_for"),
+    *("max_sequences", "prefix_caching", "opaque"),
+)
 # What logs put around a request or its answer.
 _ANSWER_WRAPPERS = frozenset({"response", "responsebody", "message", "result"})
 WRAPPERS = _ANSWER_WRAPPERS | {

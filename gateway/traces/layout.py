@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from gateway.traces.fields import field_named, looks_like_tokens, plain, time_unit_named
+from gateway.traces.fields import LOG_ONLY, field_named, looks_like_tokens, plain, time_unit_named
 from gateway.traces.findings import is_blank, quoted
 from gateway.traces.formats import Format
 from gateway.traces.spans import id_positions, messages_in, text_positions
@@ -84,6 +84,9 @@ class Layout:
             self.positions.pop("requests", None)  # It counts those of the run.
         if not self.is_gateway_log:
             self.positions.pop("digest_tokens", None)
+        for field in LOG_ONLY if self.is_gateway_log else ():
+            if field not in self._mapping and (place := self.position(field)) is not None:
+                self.positions[field] = place
         if "prompt" in self._mapping or plain(self.name_of("prompt")) != "inputlen":
             self.positions.pop("prefix", None)  # Only TraceLab's pair is known to add up.
 

@@ -16,6 +16,7 @@ FIELDS = (
     "pause",
     "pause_after",
     "tenant",
+    "priority",
     "status",
     "hash_ids",
 )

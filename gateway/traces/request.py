@@ -14,6 +14,12 @@ class Observed:
     engine: str | None = None
     cached_tokens: int | None = None  # The part of the prompt that was found in the cache.
     kv_tokens: int | None = None  # The size of its engine's cache.
+    # The rest is only in the gateway's log.
+    max_sequences: int | None = None
+    prefix_caching: bool | None = None
+    opaque: bool | None = None  # Its engine's address may stand for several.
+    passed_on: bool | None = None  # At once, by observe mode.
+    waited_for: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,3 +39,5 @@ class Request:
     tenant: str | None = None
     tools: list[dict[str, Any]] | None = None  # Sent with `messages`; part of `prompt_tokens`.
     observed: Observed | None = None
+    priority: str | None = None  # The name of its class.
+    background: bool = False

@@ -117,9 +117,9 @@ class _Run:
         record.arrival_s, record.sent_s = arrival_s, self._clock()
         self._result.records.append(record)
         tally.sent += 1
-        reply = Reply(record, self._clock, options.stream)
+        reply = Reply(record, self._clock, options.stream and not request.background)
         try:
-            async with asyncio.timeout(options.timeout_s):
+            async with asyncio.timeout(None if request.background else options.timeout_s):
                 await self._send(target.url, body, request_headers(turn, options), reply)
             reply.on_end()
         except asyncio.CancelledError:

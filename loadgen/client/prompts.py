@@ -22,7 +22,9 @@ def request_body(turn: Turn, model: str, options: LoadOptions) -> dict[str, Any]
         body["sim_output_tokens"] = request.output_tokens
     else:
         body |= {"max_tokens": request.output_tokens, "ignore_eos": True}
-    if options.stream:
+    if request.background:  # Unstreamed, as a batch's lines are, so that it can be taken back.
+        body["service_tier"] = "flex"
+    elif options.stream:
         body |= {"stream": True, "stream_options": {"include_usage": True}}
     if options.extra_body:
         body |= options.extra_body(request)
@@ -33,8 +35,10 @@ def request_headers(turn: Turn, options: LoadOptions) -> dict[str, str]:
     headers = {}
     if options.session_header and turn.session is not None:
         headers[options.session_header] = f"session-{options.seed}-{turn.session}"
-    if tenant := turn.request.tenant:
-        headers["x-sortedf-tenant"] = quote(tenant.strip(), _PLAIN_IN_HEADERS, errors="replace")
-    if options.deadline_s:
+    for header, name in (("tenant", turn.request.tenant), ("priority", turn.request.priority)):
+        if name:
+            value = quote(name.strip(), _PLAIN_IN_HEADERS, errors="replace")
+            headers[f"x-sortedf-{header}"] = value
+    if options.deadline_s and not turn.request.background:
         headers["x-sortedf-deadline-ms"] = str(round(1000 * options.deadline_s))
     return headers

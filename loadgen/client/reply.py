@@ -19,7 +19,7 @@ class Failure(Exception):
 class Reply:
     def __init__(self, record: Record, clock: Callable[[], float], streamed: bool) -> None:
         self.fingerprint: object = None
-        self._record, self._clock, self._streamed = record, clock, streamed
+        self._record, self._clock, self.streamed = record, clock, streamed
         self._finished = False
 
     def on_headers(self, headers: Mapping[str, str]) -> None:
@@ -40,7 +40,7 @@ class Reply:
                 if reason in ("abort", "error"):
                     raise Failure("aborted by the engine")
                 self._finished |= bool(reason)
-                waiting = self._streamed and self._record.first_token_s is None
+                waiting = self.streamed and self._record.first_token_s is None
                 if waiting and (reason or _has_content(choice)):
                     self._record.first_token_s = self._clock()
             if usage := event.get("usage"):

@@ -37,7 +37,7 @@ async def aiohttp_sender(urls: Sequence[str], options: LoadOptions) -> AsyncIter
                 reply.on_headers(response.headers)
                 if response.status != 200:
                     raise Failure(f"HTTP {response.status}", await _refusal(response))
-                if options.stream:
+                if reply.streamed:
                     await _read_events(response, reply)
                 else:
                     reply.on_event(orjson.loads(await response.read()))
@@ -76,10 +76,10 @@ async def openai_sender(urls: Sequence[str], options: LoadOptions) -> AsyncItera
         known = {key: body.pop(key) for key in ("model", "messages", "prompt") if key in body}
         try:
             raw = await creators[url](
-                **known, stream=options.stream, extra_body=body, extra_headers=headers
+                **known, stream=reply.streamed, extra_body=body, extra_headers=headers
             )
             reply.on_headers(raw.headers)
-            if not options.stream:
+            if not reply.streamed:
                 reply.on_event(raw.parse().to_dict(warnings=False))
                 return
             async with raw.parse() as stream:

@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.token_ids and args.api == "chat":
         raise UserError("--token-ids needs --api completions: a chat takes only text")
-    check_outputs(args)
+    check_outputs(args, args.background_trace)
     options = LoadOptions(
         model=args.model,
         api_key=args.api_key or os.environ.get("OPENAI_API_KEY"),
@@ -82,6 +82,7 @@ def run(args: argparse.Namespace) -> int:
     label = args.label or ", ".join(each.public_url.partition("://")[2] for each in targets)
     result = uvloop.run(_send(workload.requests, args.url, options, label, tally))
     result.settings = workload.settings | result.settings
+    result.ttft_goal_s, result.tpot_goal_s = args.ttft_goal, args.tpot_goal
     write_outputs(args, result)
     for warning in warnings(result, tally):
         print(f"warning: {warning}", file=sys.stderr)

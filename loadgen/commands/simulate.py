@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    check_outputs(args, args.fit)
+    check_outputs(args, args.fit, args.background_trace)
     if args.paper_model and (args.fit or args.probe):
         raise UserError("--paper-model has no step time for --fit or --probe to give")
     kv_tokens = args.kv_budget or named_machine(args).spec.kv_tokens

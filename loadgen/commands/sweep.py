@@ -3,6 +3,7 @@
 import argparse
 import sys
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,22 @@ from gateway.errors import UserError
 from gateway.files.writing import STDOUT, add_json_argument, check_writable, write_json
 from loadgen.flags import between
 from loadgen.forecast.engine import add_source_arguments, assume_engine
+from loadgen.forecast.room import batch_room
 from loadgen.forecast.sweep import Limits, Sweep
 from loadgen.forecast.verdict import LOADS, table, verdict
 from loadgen.results import summarize
 from loadgen.results.file import SWEEP_FORMAT, write_result
 from loadgen.simulator.arms import ONLINE_ARMS, add_setup_arguments, setup_from
 from loadgen.simulator.bare import BALANCERS
-from loadgen.workload.arrivals import mean_rate_per_s
+from loadgen.workload.arrivals import at_load, mean_rate_per_s
+from loadgen.workload.background import background_work
 from loadgen.workload.options import add_workload_arguments, load_workload
 from loadgen.workload.turns import openers
 
 _PERCENTILES = ("p95", "p99")
 _MEASURES = (
     *("requests", "completed", "failed", "latency", "ttft"),
-    *("session_time", "cache_hit_rate", "in_time_share"),
+    *("session_time", "cache_hit_rate", "in_time_share", "within_goals_share", "classes"),
 )
 
 
@@ -66,15 +69,19 @@ def run(args: argparse.Namespace) -> int:
             args.results.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise UserError(f"--results: cannot make {args.results}: {error.strerror}") from None
-    check_writable(args.json, args.trace, args.fit)
+    check_writable(args.json, args.trace, args.fit, args.background_trace)
+    if args.background:
+        raise UserError("a sweep finds how much background work fits, so it takes no --background")
     console = Console(stderr=args.json == STDOUT, highlight=False, markup=False, emoji=False)
     engine = assume_engine(args)
     console.print(engine.opening, soft_wrap=True)
     workload = load_workload(args)
-    if len(openers(workload.requests)) < 2:
+    requests = [each for each in workload.requests if not each.background]
+    if len(openers(requests)) < 2:
         raise UserError("a sweep needs at least two requests that are not of one session")
-    sweep = Sweep(setup_from(args, engine.spec), workload.requests, args.seed, _show_progress)
-    own_rate = args.rate or mean_rate_per_s(workload.requests)
+    setup = setup_from(args, engine.spec)
+    sweep = Sweep(setup, requests, args.seed, _show_progress)
+    own_rate = args.rate or mean_rate_per_s(requests)
     loads = (load * sweep.capacity.per_s for load in LOADS)
     rates = sorted(set(args.rates or [*loads, *filter(None, [own_rate])]))
     policies = list(dict.fromkeys(args.policy or ["sorted-f"]))
@@ -109,7 +116,19 @@ def run(args: argparse.Namespace) -> int:
         "limits_s": limits,
         "highest_rate_per_s": {a: sweep.highest_rate(a, rates, limits) for a in arms if limits},
         "engines_needed": _engines_needed(sweep, policies, own_rate, limits),
+        "batch_room": None,
     }
+    if args.ttft_goal or args.tpot_goal or args.background_workload or args.background_trace:
+        gated = next((each for each in policies if each not in BALANCERS), "sorted-f")
+        rate = own_rate or min(rates)
+        print(f"simulating batch work beside {rate:.3g} a second", file=sys.stderr)
+        document["batch_room"] = batch_room(
+            setup,
+            gated,
+            at_load(requests, rate, args.seed),
+            partial(background_work, args),
+            load=rate / sweep.capacity.per_s,
+        ) | {"rate_per_s": rate}
     lengths = "visible" if args.known_lengths else "hidden"
     fleet = "one engine" if args.engines == 1 else f"{args.engines} engines"
     conditions = f"Simulated, with lengths {lengths}, on {fleet}: {engine}. {engine.doubt}"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from rich import box
@@ -13,6 +14,7 @@ from loadgen.simulator.bare import BALANCERS
 
 LOADS = (0.5, 0.8, 1.0, 1.3, 1.7)  # Beyond these, a gain says only how long the backlog grew.
 _NOTICEABLE = 1.1
+_GOALS_KEPT = 0.98
 _FEW_REQUESTS = 300
 
 Document = dict[str, Any]
@@ -81,7 +83,8 @@ def table(document: Document) -> Table:
 
 
 def verdict(document: Document) -> list[str]:
-    return [_capacity(document), *_gains(document), *_limits(document), *_warnings(document)]
+    findings = (each(document) for each in (_gains, _limits, _room, _warnings))
+    return [_capacity(document), *chain.from_iterable(findings)]
 
 
 def _capacity(document: Document) -> str:
@@ -155,6 +158,34 @@ def _limits(document: Document) -> Iterator[str]:
             yield f"With fewer than {math.ceil(busy):,}, that holds only for a workload this short."
     elif limits:
         yield "To learn how many engines that takes, give the rate with --rate."
+
+
+def _room(document: Document) -> Iterator[str]:
+    if not (room := document.get("batch_room")):
+        return
+    beside = f"beside {room['rate_per_s']:.3g} {document['rate_unit']}/s"
+    if not room["requests_per_day"]:
+        yield f"There is no room for batch work {beside}."
+        return
+    requests, prompt, output = (
+        f"{float(f'{room[name]:.2g}'):,.0f}"
+        for name in ("requests_per_day", "prompt_tokens_per_day", "output_tokens_per_day")
+    )
+    yield (
+        f"Room for batch work {beside}: about {requests} requests a day, with {prompt} prompt and "
+        f"{output} output tokens."
+    )
+    ours, alone = room["interactive"], room["interactive_alone"]
+    price = ", ".join(
+        f"{name} {change(ours['latency'][name], alone['latency'][name]) or 'unknown'}"
+        for name in ("mean", "p99")
+    )
+    yield f"Its price to interactive requests: {price}, {ours['failed']:,} failed."
+    if (share := ours["within_goals_share"]) is not None:
+        before = alone["within_goals_share"]
+        yield f"Within the goals: {percent(share)}, and {percent(before)} with no batch work."
+        if min(share, before) < _GOALS_KEPT:
+            yield "So the goals are not kept at this rate: do not count on that room."
 
 
 def _warnings(document: Document) -> Iterator[str]:

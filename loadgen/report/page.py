@@ -33,6 +33,7 @@ def render_page(comparisons: Sequence[Comparison]) -> str:
         conditions=list(dict.fromkeys(run.result.conditions for run in runs)),
         any_failed=any(run.summary["failed"] for run in runs),
         any_deadline=any(run.summary["in_time_share"] is not None for run in runs),
+        any_goals=any(run.summary["within_goals_share"] is not None for run in runs),
         any_sessions=any(run.summary["sessions"] for run in runs),
         any_hits=any(run.summary["cache_hit_rate"] for run in runs),
         plain=plain_settings,

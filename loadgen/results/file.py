@@ -19,7 +19,7 @@ from loadgen.results.records import Record, Result
 from loadgen.results.summary import summarize
 
 FORMAT, SWEEP_FORMAT = "sortedf-result", "sortedf-sweep"
-VERSION = 2  # Version 1 has no sessions, tenants, deadlines or cache hits.
+VERSION = 3  # 2 added sessions, tenants, deadlines and cache hits; 3, classes and goals.
 _MAX_LINE_CHARS = 1 << 31  # A compacted file is one line.
 
 

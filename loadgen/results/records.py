@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 from loadgen.workload.turns import Turn
 
+BACKGROUND, DEFAULT_CLASS = "background", "default"
+
 EngineKind = Literal["simulated", "real", "unknown"]
 
 
@@ -28,6 +30,8 @@ class Record:
     session: int | None = None
     tenant: str | None = None
     deadline_s: float | None = None  # From its arrival.
+    priority: str | None = None  # The name of its class.
+    background: bool = False
 
     @classmethod
     def planned(cls, turn: Turn, deadline_s: float | None) -> "Record":
@@ -38,7 +42,9 @@ class Record:
             *sizes,
             session=turn.session,
             tenant=request.tenant,
-            deadline_s=deadline_s,
+            deadline_s=None if request.background else deadline_s,
+            priority=request.priority,
+            background=request.background,
         )
 
     def never_sent(self, now_s: float) -> None:
@@ -51,6 +57,10 @@ class Record:
         if self.error is not None or self.finished_s is None:
             return None
         return self.finished_s - self.arrival_s
+
+    @property
+    def class_name(self) -> str:
+        return BACKGROUND if self.background else self.priority or DEFAULT_CLASS
 
     @property
     def produced_tokens(self) -> int:
@@ -77,6 +87,8 @@ class Result:
     lengths_visible: bool = False  # Whether the scheduler could see true output lengths.
     interrupted: bool = False
     counters: dict[str, int] = field(default_factory=dict)  # Such as "preemptions".
+    ttft_goal_s: float | None = None
+    tpot_goal_s: float | None = None
 
     @property
     def conditions(self) -> str:

@@ -1,12 +1,14 @@
 """The measures of a result, and their formulas."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from loadgen.results.records import Record, Result
+from loadgen.results.records import DEFAULT_CLASS, Record, Result
 
 FORMULAS = {
     "Latency": "end of the answer − planned arrival, over completed requests",
@@ -20,21 +22,35 @@ FORMULAS = {
     "Session time": "end of the last answer − arrival of the first turn, over completed sessions",
     "Cache hits": "cached prompt tokens / prompt tokens, where the engine's usage gives them",
     "In time": "requests completed within their deadline / requests that have one",
+    "Within goals": "interactive requests completed within both goals / interactive requests; "
+    "for an unstreamed one, latency within the first token's goal plus each later token's",
     "Percentiles": "linear interpolation between the two nearest ranks",
 }
 
 
 def summarize(result: Result) -> dict[str, Any]:
     """Times are in seconds. A measure that no request supplies is None."""
-    by_tenant: dict[str, list[Record]] = defaultdict(list)
-    for record in result.records:
-        if record.tenant:
-            by_tenant[record.tenant].append(record)
-    tenants = {name: _measures(records) for name, records in sorted(by_tenant.items())}
-    return _measures(result.records) | {"tenants": tenants}
+    records = result.records
+    tenants = grouped(records, attrgetter("tenant"))
+    classes = grouped(records, attrgetter("class_name"))
+    if classes.keys() == {DEFAULT_CLASS}:
+        classes = {}
+    return _measures(records, result) | {
+        "tenants": {name: _measures(own, result) for name, own in tenants.items()},
+        "classes": {name: _measures(own, result) for name, own in classes.items()},
+    }
 
 
-def _measures(records: Sequence[Record]) -> dict[str, Any]:
+def grouped(records: Sequence[Record], key: Callable[[Record], Any]) -> dict[Any, list[Record]]:
+    """In order of their keys, leaving out those that have none."""
+    groups: dict[Any, list[Record]] = defaultdict(list)
+    for record in records:
+        if name := key(record):
+            groups[name].append(record)
+    return dict(sorted(groups.items()))
+
+
+def _measures(records: Sequence[Record], result: Result) -> dict[str, Any]:
     sessions = by_session(records)
     done = [each for each in records if each.latency_s is not None]
     errors = Counter(each.error or "unfinished" for each in records if each.latency_s is None)
@@ -54,6 +70,7 @@ def _measures(records: Sequence[Record]) -> dict[str, Any]:
         "session_time": distribution([_session_s(each) for each in sessions.values()]),
         "cache_hit_rate": _cache_hit_rate(done),
         "in_time_share": _in_time_share(records),
+        "within_goals_share": _within_goals_share(records, result),
         "drain_s": drain_s,
         "offered_per_s": offered_per_s(records),
         "throughput": {
@@ -74,6 +91,7 @@ def distribution(values: Sequence[float | None]) -> dict[str, float | None]:
 
 def offered_per_s(records: Sequence[Record]) -> float | None:
     """None for a burst."""
+    records = [each for each in records if not each.background] or records
     arrivals = [each.arrival_s for each in records if each.session is None]
     arrivals += [turns[0].arrival_s for turns in by_session(records).values()]
     span_s = max(arrivals, default=0.0) - min(arrivals, default=0.0)
@@ -107,6 +125,23 @@ def _in_time_share(records: Sequence[Record]) -> float | None:
         if each.deadline_s is not None
     ]
     return sum(in_time) / len(in_time) if in_time else None
+
+
+def _within_goals_share(records: Sequence[Record], result: Result) -> float | None:
+    ttft_s, tpot_s = result.ttft_goal_s or math.inf, result.tpot_goal_s or math.inf
+
+    def is_within(record: Record) -> bool:
+        if record.latency_s is None:
+            return False
+        if record.first_token_s is None:
+            return record.latency_s <= ttft_s + tpot_s * max(1, record.produced_tokens - 1)
+        is_prompt = record.first_token_s - record.arrival_s <= ttft_s
+        return is_prompt and (_time_per_token(record) or 0) <= tpot_s
+
+    interactive = [each for each in records if not each.background]
+    if not interactive or ttft_s == tpot_s == math.inf:
+        return None
+    return sum(map(is_within, interactive)) / len(interactive)
 
 
 def _drain_s(records: Sequence[Record]) -> float | None:

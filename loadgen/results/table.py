@@ -17,6 +17,7 @@ _ROWS: list[tuple[str, str, bool]] = [
     ("Completed", "completed", False),
     ("Failed", "failed", False),
     ("Answered in time", "in_time_share", False),
+    ("Within goals", "within_goals_share", False),
     ("Latency mean (s)", "latency.mean", True),
     ("Latency p50 (s)", "latency.p50", True),
     ("Latency p95 (s)", "latency.p95", True),
@@ -32,8 +33,17 @@ _ROWS: list[tuple[str, str, bool]] = [
     ("Requests/s", "throughput.requests_per_s", False),
     ("Output tokens/s", "throughput.output_tokens_per_s", False),
 ]
-_SHARES = ("in_time_share", "cache_hit_rate")
-_MAX_TENANTS_SHOWN = 8
+_CLASS_ROWS: list[tuple[str, str, bool]] = [
+    ("completed", "completed", False),
+    ("failed", "failed", False),
+    ("within goals", "within_goals_share", False),
+    ("mean (s)", "latency.mean", True),
+    ("p99 (s)", "latency.p99", True),
+    ("first token p99 (s)", "ttft.p99", True),
+    ("requests/s", "throughput.requests_per_s", False),
+]
+_SHARES = ("in_time_share", "within_goals_share", "cache_hit_rate")
+_MAX_GROUPS_SHOWN = 8
 
 
 def figure(value: float | None) -> str:
@@ -85,14 +95,19 @@ def comparison_table(results: Sequence[Result]) -> Table:
 
 
 def _rows(summaries: Sequence[dict[str, Any]]) -> Iterator[tuple[str, str, list[Any], bool]]:
-    for title, path, compared in _ROWS:
-        group, _, name = path.rpartition(".")
-        yield title, name, [(each[group] if group else each)[name] for each in summaries], compared
-    tenants = summaries[0]["tenants"]
-    for tenant in sorted(tenants, key=lambda name: -tenants[name]["requests"])[:_MAX_TENANTS_SHOWN]:
-        own = [each["tenants"].get(tenant) for each in summaries]
-        means = [each and each["latency"]["mean"] for each in own]
-        yield f"{printable(tenant)[:24]}: mean (s)", "mean", means, True
+    sections: list[tuple[str, Sequence[Any], list[tuple[str, str, bool]]]] = [
+        ("", summaries, _ROWS)
+    ]
+    for kind, rows in (("classes", _CLASS_ROWS), ("tenants", [("mean (s)", "latency.mean", True)])):
+        groups = summaries[0][kind]
+        for group in sorted(groups, key=lambda name: -groups[name]["requests"])[:_MAX_GROUPS_SHOWN]:
+            own = [each[kind].get(group) for each in summaries]
+            sections.append((f"{printable(group)[:24]}: ", own, rows))
+    for heading, own_summaries, rows in sections:
+        for title, path, compared in rows:
+            outer, _, name = path.rpartition(".")
+            values = [each and (each[outer] if outer else each)[name] for each in own_summaries]
+            yield heading + title, name, values, compared
 
 
 def print_results(results: Sequence[Result], stderr: bool = False) -> None:

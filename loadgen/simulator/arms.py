@@ -13,9 +13,10 @@ from loadgen.flags import between
 from loadgen.offline.orders import OFFLINE_POLICIES, offline_order
 from loadgen.request import Request
 from loadgen.results import Result
+from loadgen.results.table import printable
 from loadgen.simulator.bare import BALANCERS
 from loadgen.simulator.clients import ENDLESS_PATIENCE, Patience
-from loadgen.simulator.jobs import Gateway, exact_lengths
+from loadgen.simulator.jobs import CLASSES, Gateway, exact_lengths
 from loadgen.simulator.paper import simulate_paper
 from loadgen.simulator.run import simulate
 
@@ -35,6 +36,7 @@ class Setup:
     paper_model: bool = False
     history: Sequence[Request] = ()
     patience: Patience = ENDLESS_PATIENCE
+    classes: Sequence[str] = CLASSES
 
     def run(self, arm: Any, requests: Sequence[Request]) -> Result:
         if arm in OFFLINE_POLICIES:
@@ -49,10 +51,16 @@ class Setup:
             policy = replace(self.policy, name=arm)
             result = simulate_paper(requests, self.spec.kv_tokens, policy, engines=self.engines)
         else:
+            if unknown := {each.priority for each in requests} - {*self.classes, None}:
+                name = printable(min(map(str, unknown)))
+                raise UserError(f"the class {name} has no rank; list all with --priorities")
             oracle = exact_lengths if self.known_lengths else None
-            gateway = Gateway(replace(self.policy, name=arm), oracle, self.history)
+            gateway = Gateway(
+                replace(self.policy, name=arm), oracle, self.history, classes=self.classes
+            )
             result = simulate(requests, self.spec, gateway, self.engines, patience=self.patience)
         result.label = arm
+        result.ttft_goal_s, result.tpot_goal_s = self.policy.ttft_goal_s, self.policy.tpot_goal_s
         result.settings = {
             "policy": arm,
             "solver": self.policy.solver,
@@ -87,6 +95,13 @@ def add_setup_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"for sorted-g (default: {default.prefill_weight})",
     )
     group.add_argument(
+        "--priorities",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        default=CLASSES,
+        metavar="NAME,...",
+        help=f"the classes, highest first (default: {','.join(CLASSES)})",
+    )
+    group.add_argument(
         "--known-lengths", action="store_true", help="show the scheduler true output lengths"
     )
     add_engine_arguments(parser)
@@ -94,5 +109,8 @@ def add_setup_arguments(parser: argparse.ArgumentParser) -> None:
 
 def setup_from(args: argparse.Namespace, spec: EngineSpec) -> Setup:
     policy = Policy("sorted-f", args.solver, args.prefill_weight, args.tail_guard)
+    policy = replace(policy, ttft_goal_s=args.ttft_goal, tpot_goal_s=args.tpot_goal)
     patience = Patience(args.deadline, args.timeout)
-    return Setup(spec, policy, args.engines, args.known_lengths, patience=patience)
+    return Setup(
+        spec, policy, args.engines, args.known_lengths, patience=patience, classes=args.priorities
+    )

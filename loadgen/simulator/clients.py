@@ -44,7 +44,7 @@ class Clients:
             at_s, number, turn = heapq.heappop(self._sendings)
             self.records[number].arrival_s = at_s
             sent.append(Flight.of(turn, self.records[number]))
-            if self._timeout_s:
+            if self._timeout_s and not turn.request.background:
                 self._hang_ups.append((at_s + self._timeout_s, turn))
         heads = (each[0][0] for each in (self._sendings, self._hang_ups) if each)
         self.due_s = min(heads, default=math.inf)
@@ -52,7 +52,7 @@ class Clients:
 
     def deliver(self, advanced: Sequence[Flight], ended: Sequence[Flight], now_s: float) -> None:
         for flight in advanced:
-            if flight.produced == 1:
+            if flight.produced == 1 and not flight.record.background:
                 flight.record.first_token_s = now_s
         for flight in ended:
             flight.record.finished_s, flight.record.cached_tokens = now_s, flight.cached_tokens

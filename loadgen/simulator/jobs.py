@@ -14,11 +14,13 @@ from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Policy
 from loadgen.request import Request
+from loadgen.results.records import DEFAULT_CLASS
 from loadgen.simulator.flight import Flight
 from loadgen.workload.text import chat_of
 from loadgen.workload.turns import Turn, link_turns
 
 MODEL = "model"
+CLASSES = ("high", DEFAULT_CLASS, "low")
 _HISTORY_SEED = -1  # The history's made-up text is not that of the run.
 
 
@@ -28,6 +30,7 @@ class Gateway:
     oracle: Callable[[Request], Forecast] | None = None  # Takes the predictor's place.
     history: Sequence[Request] = ()  # What the predictor has learned from before the run.
     streamed: bool = True
+    classes: Sequence[str] = CLASSES  # Highest first.
 
 
 def exact_lengths(request: Request) -> Forecast:
@@ -51,6 +54,9 @@ class Jobs:
         estimate = self._estimate(flight.turn)
         job = estimate.job
         job.tenant, job.deadline_s = request.tenant or "", flight.record.deadline_s
+        classes = [*self._gateway.classes, DEFAULT_CLASS]
+        job.priority = classes.index(request.priority or DEFAULT_CLASS)
+        job.background = request.background
         if oracle:
             job.forecast, job.reforecast = oracle(request), None
         else:
@@ -63,7 +69,8 @@ class Jobs:
             self._learn(estimate, answered)
 
     def _estimate(self, turn: Turn, seed: int = 0) -> Estimate:
-        body = chat_of(turn, seed) | {"model": MODEL, "stream": self._gateway.streamed}
+        is_streamed = self._gateway.streamed and not turn.request.background
+        body = chat_of(turn, seed) | {"model": MODEL, "stream": is_streamed}
         try:
             prompt = read_prompt(CHAT, body)
         except BadRequest as error:

@@ -1,6 +1,7 @@
 """The flags that choose a workload, shared by every command that needs one.
 
-Steps apply in this order: time window, count, pauses, tenants, arrival times, context.
+Steps apply in this order: time window, count, pauses, tenants and classes, arrival times,
+background work, context.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from gateway.traces.options import add_read_arguments, read_options, time_window
 from loadgen.flags import between, valid_text
 from loadgen.request import Request
 from loadgen.workload import arrivals
+from loadgen.workload.background import add_background_arguments, background_work
 from loadgen.workload.builtin import WORKLOADS, endless
 from loadgen.workload.context import fit_to_context
 from loadgen.workload.mix import paper_mix
@@ -65,10 +67,18 @@ def add_workload_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--tenant",
         action="append",
-        type=_tenant,
+        type=_share,
         metavar="NAME[=SHARE]",
         help="deal the sessions out to tenants at random; repeat it for each",
     )
+    group.add_argument(
+        "--priority",
+        action="append",
+        type=_share,
+        metavar="CLASS[=SHARE]",
+        help="deal the sessions out to priority classes at random; repeat it for each",
+    )
+    add_background_arguments(parser)
     group.add_argument(
         "--deadline",
         type=between(float, 1e-3, 86_400),
@@ -137,6 +147,8 @@ def load_workload(args: argparse.Namespace, *, max_context_tokens: int | None = 
     source, requests, notes = _from_trace(args) if args.trace else _built_in(args)
     requests = _shaped(requests, args)
     requests, timing = _timed(requests, args)
+    if args.background:
+        requests = [*background_work(args, args.background), *requests]
     tokens = _total_tokens(requests)
     if context_tokens := args.max_context or max_context_tokens:
         fitted = [fit_to_context(request, context_tokens) for request in requests]
@@ -156,6 +168,8 @@ def load_workload(args: argparse.Namespace, *, max_context_tokens: int | None = 
         "max_context_tokens": context_tokens,
         "max_pause_s": args.max_pause,
         "tenants": args.tenant and dict(args.tenant),
+        "priorities": args.priority and dict(args.priority),
+        "background": args.background,
         "deadline_s": args.deadline,
         "timeout_s": args.timeout,
         "seed": args.seed,
@@ -188,25 +202,35 @@ def _from_trace(args: argparse.Namespace) -> tuple[str, list[Request], list[str]
     notes = list(trace.notes)
     if (models := len({each.model for each in trace.requests} - {None})) > 1:
         notes.append(f"the trace names {models:,} models, but all its requests go to one")
-    return trace.format, trace.requests, notes
+    requests = trace.requests
+    if len({each.priority for each in requests} - {None}) == 1:
+        # One class orders nothing, and the server under test may not know its name.
+        requests = [replace(each, priority=None) for each in requests]
+    return trace.format, requests, notes
 
 
 def _shaped(requests: list[Request], args: argparse.Namespace) -> list[Request]:
-    """Apply --sessions, --max-pause and --tenant."""
-    if not (args.sessions or args.tenant or args.max_pause is not None):
+    """Apply --sessions, --max-pause, --tenant and --priority."""
+    if not (args.sessions or args.tenant or args.priority or args.max_pause is not None):
         return requests
-    rng, shares = random.Random(f"tenants {args.seed}"), dict(args.tenant or ())
-    tenants: dict[int, str | None] = {}  # Of each session that is kept.
+    deals = [
+        (field, dict(shares), random.Random(f"{field}s {args.seed}"))
+        for field, shares in (("tenant", args.tenant), ("priority", args.priority))
+        if shares
+    ]
+    dealt: dict[int, dict[str, Any]] = {}  # To each session that is kept.
     shaped = []
     for turn in link_turns(requests):
         request, session = turn.request, turn.number if turn.session is None else turn.session
-        if session not in tenants:
-            if len(tenants) == args.sessions:
+        if session not in dealt:
+            if len(dealt) == args.sessions:
                 continue
-            tenants[session] = rng.choices([*shares], [*shares.values()])[0] if shares else None
+            dealt[session] = {
+                field: rng.choices([*shares], [*shares.values()])[0] for field, shares, rng in deals
+            }
         if request.pause_s and args.max_pause is not None:
             request = replace(request, pause_s=min(request.pause_s, args.max_pause))
-        shaped.append(replace(request, tenant=tenants[session] or request.tenant))
+        shaped.append(replace(request, **dealt[session]))
     return shaped
 
 
@@ -240,7 +264,7 @@ def _total_tokens(requests: list[Request]) -> int:
     return sum(each.prompt_tokens + each.output_tokens for each in requests)
 
 
-def _tenant(text: str) -> tuple[str, float]:
+def _share(text: str) -> tuple[str, float]:
     name, _, share = valid_text(text).partition("=")
     if not name.strip():
         raise argparse.ArgumentTypeError(f"expected NAME or NAME=SHARE; got {text!r}")

@@ -140,6 +140,8 @@ class Source:
         candidates = [table for table in tables if not table.is_comment]
         if not candidates:
             raise UserError(f"{self._findings.path}: no data in it")
+        if totals := next((table for table in candidates if table.layout.summary), None):
+            raise self._findings.error(totals.line, totals.layout.summary)
         likeliest = max(candidates, key=lambda table: table.likeness)
         if likeliest.is_nested:  # Its lengths may be in cells of JSON.
             return self._take(likeliest, tables)

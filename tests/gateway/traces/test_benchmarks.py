@@ -91,6 +91,14 @@ def test_lmbenchs_users_are_sessions(read):
     assert (second.pause_s, second.tenant, second.observed.first_token_s) == (3, None, 0.5)
 
 
+def test_a_prompt_that_aiperf_sends_twice_is_no_session(read):
+    rows = (
+        {"metadata": {"conversation_id": "same", "x_correlation_id": name}, "isl": 9, "osl": 9}
+        for name in "ab"
+    )
+    assert [each.session for each in read(json_lines(*rows)).requests] == ["a", "b"]
+
+
 LENGTHS = {"input_len": 800, "output_len": 300}
 TOTALS = LENGTHS | {"completed": 200, "total_input_tokens": 160_000}
 
@@ -103,6 +111,7 @@ TOTALS = LENGTHS | {"completed": 200, "total_input_tokens": 160_000}
         (json_lines({"mean_input_tokens": 550, "mean_output_tokens": 150}), "individual_responses"),
         (json_lines({"request_throughput": {"avg": 4, "unit": "x"}}), "--export-level records"),
         ("Metric,avg,min,max\nOutput Token Count (tokens),5,4,6", "--export-level records"),
+        ("Run Info,Timings,Timings\nRun ID,Time,Time\na,1,2", "benchmarks.json"),
         (json.dumps(report(guidellm_04, kept=[])), "--output-sampling"),
         (json_lines({"profile": "sweep", "data": [{"output_tokens": 3}]}), "benchmarks.json"),
         ("isl,osl,concurrency,TTFT p99 (ms)\n800,300,4,70\n800,300,8,90", "a row for each"),

@@ -62,6 +62,19 @@ def test_a_version_2_file_opens_with_its_sessions_tenants_and_deadlines():
     assert summary["tenants"]["b"]["latency"]["mean"] == 3
 
 
+def test_a_version_3_file_opens_with_its_classes_and_goals():
+    summary = summarize(read_result(FIXTURE.with_name("result_v3.json")))
+    classes = summary["classes"]
+    assert {name: own["latency"]["mean"] for name, own in classes.items()} == {
+        "background": 50,
+        "default": 3,
+        "high": 2.5,
+    }
+    # In time; a late first token; slow tokens; unstreamed and in time.
+    assert summary["within_goals_share"] == 0.5
+    assert (classes["background"]["within_goals_share"], summary["offered_per_s"]) == (None, 1)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_written_file_reads_back(tmp_path, encoding):
     path = tmp_path / "result.json"
@@ -73,7 +86,7 @@ def test_a_written_file_reads_back(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "has version 3"),
+        ('"version": 1', '"version": 4', "has version 4"),
         ("sortedf-result", "other", "not a result file"),
         ('"prompt_tokens": 20', '"prompt_tokens": "many"', r"records\.1\.prompt_tokens"),
         ('"version": 1,', '"version": 1', "line 4"),

@@ -1,0 +1,85 @@
+"""Priority classes and background work, from the flags to the report."""
+
+import json
+
+import pytest
+
+from loadgen.cli import main
+from loadgen.client import LoadOptions, run_load
+from loadgen.client.prompts import request_body, request_headers
+from loadgen.request import Request
+from loadgen.workload.turns import Turn
+from tests.gateway.traces.samples import VIDUR, json_lines
+from tests.loadgen.engine.serving import engine
+
+
+@pytest.fixture
+def simulate(capfd):
+    def run(*flags):
+        assert main(["simulate", "--json", "-", *map(str, flags)]) == 0
+        return json.loads(capfd.readouterr().out)
+
+    return run
+
+
+def test_a_class_is_a_header_and_background_work_is_unstreamed_flex_without_a_deadline():
+    options = LoadOptions(deadline_s=2)
+    chat = Turn(Request(0, 3, 2, priority="high"), 0)
+    line = Turn(Request(0, 3, 2, background=True), 1)
+    assert request_headers(chat, options)["x-sortedf-priority"] == "high"
+    assert "service_tier" not in request_body(chat, "m", options)
+    body = request_body(line, "m", options)
+    assert (body["service_tier"], "stream" in body) == ("flex", False)
+    assert request_headers(line, options) == {}
+
+
+@pytest.mark.parametrize("client", ["aiohttp", "openai"])
+async def test_both_kinds_complete_in_one_run(client):
+    requests = [Request(0, 3, 2, background=True), Request(0, 3, 2)]
+    async with engine() as server:
+        result = await run_load(requests, server.url, LoadOptions(client=client))
+    seen = [(e.class_name, e.error, e.first_token_s is None) for e in result.records]
+    assert seen == [("background", None, True), ("default", None, False)]
+
+
+@pytest.mark.parametrize(("first", "second"), [("high", "low"), ("low", "high")])
+def test_the_simulated_gateway_serves_the_higher_class_first(simulate, first, second):
+    flags = "--priority", "high", "--priority", "low", "--priorities", f"{first},{second}"
+    classes = simulate("--workload", "chats", "--requests", 60, *flags)["classes"]
+    assert classes[first]["requests"] + classes[second]["requests"] == 60
+    assert classes[first]["latency"]["mean"] < 0.6 * classes[second]["latency"]["mean"]
+
+
+def test_a_class_with_no_rank_is_refused(capfd):
+    assert main(["simulate", "--requests", "3", "--priority", "gold"]) == 2
+    assert "--priorities" in capfd.readouterr().err
+
+
+def test_background_work_is_added_from_a_file_and_reported_apart(simulate, tmp_path):
+    (lines := tmp_path / "lines.csv").write_text(VIDUR)
+    result = simulate(
+        *("--requests", 5, "--rate", 1, "--ttft-goal", 900, "--machine", "llama-8b-h100"),
+        *("--background", 4, "--background-trace", lines),
+    )
+    assert [e["prompt_tokens"] for e in result["records"] if e["background"]] == [1200, 30, 7, 1200]
+    assert {name: own["completed"] for name, own in result["classes"].items()} == {
+        "background": 4,
+        "default": 5,
+    }
+    assert result["within_goals_share"] == 1
+    (saved := tmp_path / "result.json").write_text(json.dumps(result))
+    assert main(["report", str(saved), "-o", str(page := tmp_path / "page.html")]) == 0
+    assert '<th scope="row" class="part">background</th>' in page.read_text()
+
+
+@pytest.mark.parametrize(
+    ("names", "classes"), [(["high", "low"], ["background", "high", "low"]), (["gold"] * 2, None)]
+)
+def test_a_request_log_is_replayed_with_its_classes_if_it_has_several(
+    simulate, tmp_path, names, classes
+):
+    line = {"version": 2, "outcome": "completed", "arrived_at": 0}
+    line |= {"prompt_tokens": 9, "output_tokens": 9}
+    lines = [{"priority": name} for name in names] + [{"priority": "x", "background": True}]
+    (log := tmp_path / "log").write_text(json_lines(*(line | each for each in lines)))
+    assert list(simulate("--trace", log)["classes"]) == (classes or ["background", "default"])
