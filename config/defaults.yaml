@@ -49,6 +49,7 @@ predictor:
 
 limits:
   max_body_bytes: 33554432       # 32 MiB.
+  max_body_values: 2000000       # In its JSON. An object or a list counts as 8.
   max_backlog_requests: 20000    # For each model and class.
   max_backlog_bytes: 1073741824  # 1 GiB, for each model and class.
   max_wait_s: 1800

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from gateway.dialects import SCHEDULED_ROUTES
+from gateway.dialects.values import MAX_VALUES
 from gateway.scheduling.policy import Policy, PolicyName, SolverName
 
 KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "llamacpp", "generic"]
@@ -139,6 +140,7 @@ class Prediction(Section):
 
 class Limits(Section):
     max_body_bytes: Count = 32 * _MIB
+    max_body_values: Count = MAX_VALUES
     max_backlog_requests: Count = 20_000
     max_backlog_bytes: Count = 1024 * _MIB
     max_wait_s: Seconds = 1800

@@ -4,6 +4,7 @@ from typing import Any
 
 from gateway.dialects.dialect import Dialect
 from gateway.dialects.fields import BadRequest, read_choices, read_limit
+from gateway.dialects.media import Medium
 from gateway.dialects.prompt import Prompt
 
 COMPLETIONS = "/v1/completions"
@@ -25,7 +26,7 @@ class Completions(Dialect):
         elif given and kinds == {list} and all(set(map(type, ids)) <= {int} for ids in given):
             prompt.token_ids = given
         elif not given and body.get("prompt_embeds"):
-            prompt.media = 1
+            prompt.media = [Medium("embedding")]
         else:
             raise BadRequest("`prompt` must be a string, token ids, or a list of either.", "prompt")
         prompt.pieces = prompt.texts

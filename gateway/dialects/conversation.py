@@ -4,7 +4,8 @@ from typing import Any
 
 from xxhash import xxh3_64_hexdigest
 
-from gateway.dialects.fields import BadRequest, as_text, mapping, read_choices
+from gateway.dialects.fields import BadRequest, as_json, as_text, mapping, read_choices
+from gateway.dialects.media import read_medium
 from gateway.dialects.prompt import Prompt
 from gateway.dialects.unknown import MEDIA_WORDS, unknown_text
 
@@ -96,7 +97,7 @@ def _read_other_fields(
 
 
 def _content_text(prompt: Prompt, content: Any, key: str, depth: int) -> str:
-    """The text of a message's content. Media parts are counted in `prompt.media` instead."""
+    """The text of a message's content. Media parts go in `prompt.media` instead."""
     if content is None or isinstance(content, str):
         return content or ""
     if depth > _MAX_PART_DEPTH:
@@ -117,9 +118,9 @@ def _part_text(prompt: Prompt, part: dict[str, Any], key: str, depth: int) -> st
         text = _content_text(prompt, part["source"].get("data"), key, depth)
         return _joined(text, prompt.doubt(unknown_text(part, {"source"})))
     if kind != "text" and any(word in kind for word in MEDIA_WORDS):
-        prompt.media += 1
+        prompt.media.append(read_medium(part, kind))
         prompt.media_at.append(len(prompt.pieces))
-        prompt.pieces.append(xxh3_64_hexdigest(as_text(_unmarked(part), key).encode()))
+        prompt.pieces.append(xxh3_64_hexdigest(as_json(_unmarked(part), key)))
         return prompt.doubt(unknown_text(part, frozenset()))
     for name in _TEXT_KEYS:
         if isinstance(inner := part.get(name), str | list):

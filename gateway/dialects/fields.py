@@ -8,6 +8,8 @@ from typing import Any
 
 import orjson
 
+from gateway.dialects.values import CONTAINER_VALUES, MAX_VALUES, values_over
+
 _MAX_COUNT = 10**9  # Keeps absurd numbers out of the arithmetic.
 
 
@@ -17,7 +19,17 @@ class BadRequest(Exception):
         self.param = param
 
 
-def parse_body(raw: bytes) -> dict[str, Any]:
+class TooManyValues(BadRequest):
+    def __init__(self, limit: int) -> None:
+        super().__init__(
+            f"The body has over {limit} JSON keys and values, "
+            f"where an object or a list counts as {CONTAINER_VALUES}."
+        )
+
+
+def parse_body(raw: bytes, max_values: int | None = MAX_VALUES) -> dict[str, Any]:
+    if max_values and values_over(raw, max_values):
+        raise TooManyValues(max_values)
     try:
         body = _loads(raw)
     except (ValueError, RecursionError) as error:
@@ -80,8 +92,12 @@ def read_choices(body: dict[str, Any]) -> int:
 
 
 def as_text(value: Any, param: str) -> str:
+    return as_json(value, param).decode()
+
+
+def as_json(value: Any, param: str) -> bytes:
     try:
-        return orjson.dumps(value).decode()
+        return orjson.dumps(value)
     except orjson.JSONEncodeError:
         raise BadRequest(f"`{param}` is nested too deeply.", param) from None
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from gateway.dialects.media import Medium
+
 
 @dataclass(slots=True)
 class Prompt:
@@ -20,7 +22,7 @@ class Prompt:
     previous_response_id: str | None = None  # It continues a context that an engine has stored,
     stored_tokens: int = 0  # which is this long, as far as is known.
     session: str | None = None  # The body's name for its conversation.
-    media: int = 0
+    media: list[Medium] = field(default_factory=list)
     media_at: list[int] = field(default_factory=list)  # The pieces that are digests of media.
     text_bytes: int = 0
     doubtful_bytes: int = 0  # The part of the text that an engine may leave out.

@@ -1,14 +1,14 @@
 """Turns a prompt into a job, and learns from its answer. One `Estimator` serves one model."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 from gateway.dialects.prompt import Prompt
 from gateway.estimation.histories import Histories, Marks
+from gateway.estimation.media import Guesses, MediaTokens
 from gateway.estimation.output import Features, Predictor
 from gateway.estimation.output.prompt_features import prompt_features
-from gateway.estimation.prefix import MEDIA_TOKENS, Blocks, opening_of
+from gateway.estimation.prefix import Blocks, opening_of
 from gateway.estimation.ratio import TokenRatio
 from gateway.estimation.tenants import TenantPredictors
 from gateway.scheduling.forecast import Forecast
@@ -24,17 +24,18 @@ class Count(NamedTuple):
     remembered_tokens: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Estimate:
+class Estimate(NamedTuple):
     """All that is kept of a prompt while it waits."""
 
     job: Job
     counted: bool  # Whether the prompt's tokens are a true count.
+    text_tokens: int
     known_tokens: int  # Those of them that were counted, now or in an earlier turn.
     features: Features | None  # None where the answer has nothing to teach.
     plain_text: tuple[int, int] | None  # Bytes and messages, where only text makes up the prompt.
     assumed_limit: bool
     marks: Marks
+    media: Guesses | None  # None where the usage cannot tell what they took.
 
 
 class Estimator:
@@ -43,6 +44,7 @@ class Estimator:
         self._tenants = tenants or TenantPredictors()
         self.ratio = TokenRatio()
         self.histories = Histories()
+        self._media = MediaTokens()
         self._default_limits_hold = True
 
     def estimate(
@@ -66,7 +68,12 @@ class Estimator:
         marks = Marks.of(blocks)
         if count.counted:
             self.histories.remember(marks, count.tokens)
-        prompt_tokens = count.tokens + MEDIA_TOKENS * prompt.media + prompt.stored_tokens
+        media_tokens, media = self._media.estimate(prompt.media) if prompt.media else ([], None)
+        prompt_tokens = count.tokens + sum(media_tokens) + prompt.stored_tokens
+        # An error in an estimate of much text would be taken for the media's.
+        drowned = not count.counted and count.tokens > 2 * sum(media_tokens)
+        if drowned or prompt.sequences > 1 or prompt.previous_response_id or prompt.may_truncate:
+            media = None
         assumed = default_limit if self._default_limits_hold and not prompt.max_tokens else None
         limit = None if ignore_max_tokens else prompt.max_tokens or assumed
         features = predict = None
@@ -86,14 +93,17 @@ class Estimator:
             choices=prompt.sequences // max(1, len(prompt.texts) + len(prompt.token_ids)),
             max_output=limit,
             stated_max_output=prompt.max_tokens,
-            prefix=blocks.prefix(prompt, count.tokens),
+            prefix=blocks.prefix(prompt, count.tokens, media_tokens),
             streamed=prompt.stream,
             route=prompt.route,
             opening=opening_of(prompt),
             tenant=tenant,
         )
         known = count.tokens if count.counted else count.remembered_tokens
-        return Estimate(job, count.whole, known, features, plain_text, assumed is not None, marks)
+        counted, assumes = count.whole and not prompt.media, assumed is not None
+        return Estimate(
+            job, counted, count.tokens, known, features, plain_text, assumes, marks, media
+        )
 
     def learn(
         self, estimate: Estimate, prompt_tokens: int | None, output_tokens: int | None, cut: bool
@@ -103,6 +113,8 @@ class Estimator:
             self.histories.remember(estimate.marks, prompt_tokens)
             if not estimate.counted:
                 self.ratio.learn(*estimate.plain_text, prompt_tokens)
+        if prompt_tokens and estimate.media and prompt_tokens > estimate.text_tokens:
+            self._media.learn(estimate.media, prompt_tokens - estimate.text_tokens)
         if output_tokens is None or estimate.features is None:
             return
         job, limit = estimate.job, estimate.job.max_output

@@ -21,7 +21,7 @@ class Marks(NamedTuple):
         """The last key is lost where the last message grows, so the one before it serves too."""
         if not blocks.keys or blocks.cuts[-1] < _LEAST_BYTES:
             return cls()
-        shares = (cut / len(blocks.data) for cut in blocks.cuts[-2:].tolist())
+        shares = (cut / len(blocks.data) for cut in blocks.cuts[-2:])
         return cls(tuple(blocks.keys[-2:]), tuple(shares))
 
 
@@ -54,6 +54,6 @@ class Histories:
         if key is None:
             return None
         self._tokens.move_to_end(key)
-        cut, tokens = int(blocks.cuts[blocks.keys.index(key)]), self._tokens[key]
+        cut, tokens = blocks.cuts[blocks.keys.index(key)], self._tokens[key]
         pieces = len(blocks.piece_ends) - bisect_right(blocks.piece_ends, cut)
         return History(tokens, tokens / cut, blocks.data[cut:], pieces)

@@ -8,18 +8,16 @@ system prompt differ from their first turn on.
 
 from array import array
 from bisect import bisect_right
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from struct import pack
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
 
 from gateway.dialects.prompt import Prompt
 from gateway.scheduling.job import NO_PREFIX, Prefix
 
-MEDIA_TOKENS = 768  # For each image, sound or file. Models differ; engine metrics correct the sum.
 _FIRST_BLOCK_BYTES = 128  # Engines share whole blocks only.
 _GROWTH = 48
 _PIECES_WITH_A_KEY = 16
@@ -35,23 +33,22 @@ _PLACES = list(
 
 class Blocks(NamedTuple):
     keys: "array[int]"
-    cuts: NDArray[np.int64]  # In bytes of `data`.
+    cuts: list[int]  # In bytes of `data`.
     data: bytes
     piece_ends: list[int]
 
-    def prefix(self, prompt: Prompt, text_tokens: int) -> Prefix:
+    def prefix(self, prompt: Prompt, text_tokens: int, media_tokens: Sequence[int] = ()) -> Prefix:
         """`text_tokens` leaves out media, and is spread evenly over the text."""
         if not self.keys:
             return NO_PREFIX
-        ends = self.cuts * text_tokens // len(self.data)
-        if prompt.media_at:  # Each has a piece, which is its hash.
+        size = len(self.data)
+        ends = [cut * text_tokens // size for cut in self.cuts]
+        if media_tokens:  # Each has a piece, which is its hash.
             places = [self.piece_ends[index] for index in prompt.media_at]
-            ends += MEDIA_TOKENS * np.searchsorted(places, self.cuts, "right")
-        return Prefix(self.keys, array("q", ends.tobytes()))
-
-
-def prefix_of(prompt: Prompt, text_tokens: int) -> Prefix:
-    return blocks_of(prompt).prefix(prompt, text_tokens)
+            before = [0, *accumulate(media_tokens)]
+            for number, cut in enumerate(self.cuts):
+                ends[number] += before[bisect_right(places, cut)]
+        return Prefix(self.keys, array("q", ends))
 
 
 def blocks_of(prompt: Prompt) -> Blocks:
@@ -63,10 +60,7 @@ def blocks_of(prompt: Prompt) -> Blocks:
             cuts.insert(place, end)
     key, view = _seed(prompt), memoryview(data)
     keys = [key := xxh3_64_intdigest(view[start:end], key) for start, end in pairwise([0, *cuts])]
-    signed_keys = array("q", pack(f"{len(keys)}Q", *keys))
-    return Blocks(
-        signed_keys, np.frombuffer(pack(f"{len(cuts)}q", *cuts), np.int64), data, piece_ends
-    )
+    return Blocks(array("q", pack(f"{len(keys)}Q", *keys)), cuts, data, piece_ends)
 
 
 def opening_of(prompt: Prompt) -> int:

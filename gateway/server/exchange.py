@@ -5,7 +5,7 @@ import logging
 
 from aiohttp import web
 
-from gateway.dialects.fields import BadRequest
+from gateway.dialects.fields import BadRequest, TooManyValues
 from gateway.scheduling.job import NO_PREFIX
 from gateway.server.admission.base import Admission
 from gateway.server.forwarding.forwarder import Forwarder
@@ -29,6 +29,8 @@ class Exchange:
                 raise stopped
             await self.admission.enter()
             return await forwarder.forward()
+        except TooManyValues as error:
+            return forwarder.refuse(Refusal(Outcome.TOO_LARGE, str(error)))
         except BadRequest as error:
             return forwarder.refuse(Refusal(Outcome.BAD_REQUEST, str(error), error.param))
         except Refusal as refusal:

@@ -14,7 +14,9 @@ _ONE_HOP = frozenset(
 )
 # aiohttp has decoded the body, and the gateway asks for an answer that it can read.
 _REWRITTEN = _ONE_HOP | {b"host", b"expect", b"content-encoding", b"accept-encoding"}
-_REWRITTEN |= {b"x-data-parallel-rank"}  # The scheduler chooses the rank.
+# By these a client would choose its own rank, or its own place inside an engine.
+_REWRITTEN |= {b"x-data-parallel-rank", b"x-override-routed-dp-rank"}
+_REWRITTEN |= {b"x-vllm-priority", b"x-override-priority"}
 _CREDENTIALS = (b"authorization", b"x-api-key")
 _REQUEST_ID = re.compile(r"[!-~]{1,128}")
 

@@ -17,7 +17,9 @@ from gateway.estimation.store import Estimators
 from gateway.server.admission.direct import DirectAdmission
 from gateway.server.admission.dispatcher import Dispatcher
 from gateway.server.admission.events import EventSizes
-from gateway.server.admission.queued import QueuedAdmission, Queueing
+from gateway.server.admission.models import ModelViews
+from gateway.server.admission.parts import Parts
+from gateway.server.admission.queued import QueuedAdmission
 from gateway.server.admission.sizing import Sizer
 from gateway.server.admission.stored import StoredResponses
 from gateway.server.exchange import Exchange
@@ -25,8 +27,9 @@ from gateway.server.forwarding.forwarder import Forwarder
 from gateway.server.forwarding.outlet import Outlet
 from gateway.server.forwarding.resuming.memory import ResumeMemory
 from gateway.server.intake.access import Access
+from gateway.server.intake.bodies import Bodies
 from gateway.server.intake.incoming import Incoming
-from gateway.server.intake.limits import QueueSizes, QueueSlot
+from gateway.server.intake.limits import Queues, QueueSlot
 from gateway.server.outcomes import shutting_down
 from gateway.server.stages import next_stage
 from gateway.server.telemetry.metrics import Metrics
@@ -50,7 +53,7 @@ class Service:
         settings = config.settings
         self.config = config
         self.access = Access(config)
-        self.queues = QueueSizes()
+        self.queues: Queues = {}
         self.metrics = Metrics()
         self.metrics.tenants.add_listed(self.access.tenants)
         self.fleet = Fleet(config, resolve)
@@ -64,9 +67,11 @@ class Service:
                 settings.replicas.lease_s,
             )
         self.estimators = Estimators(settings.predictor.state_file)
-        self.sizer = Sizer(self.fleet, self.estimators, self.dispatcher.scheduler)
-        self._queueing = Queueing(
+        self.sizer = Sizer(self.estimators, self.dispatcher.scheduler)
+        self._parts = Parts(
             self.fleet,
+            ModelViews(self.fleet),
+            Bodies(),
             self.sizer,
             self.dispatcher,
             StoredResponses(),
@@ -105,11 +110,7 @@ class Service:
     ) -> tuple[web.StreamResponse, RequestRecord]:
         """Take a request to an engine: through the backlog, or straight there."""
         fleet = self.fleet
-        admission = (
-            QueuedAdmission(incoming, self._queueing)
-            if queued
-            else DirectAdmission(incoming, fleet, self._queueing.stored)
-        )
+        admission = (QueuedAdmission if queued else DirectAdmission)(incoming, self._parts)
         forwarder = Forwarder(
             incoming,
             admission,
@@ -167,6 +168,7 @@ class Service:
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self.fleet.close()
         self.sizer.close()
+        self._parts.bodies.close()
         if self.dispatcher.shared:
             await self.dispatcher.shared.close()
         await self.estimators.save()

@@ -75,7 +75,7 @@ class Jobs:
             prompt = read_prompt(CHAT, body)
         except BadRequest as error:
             raise UserError(f"the gateway refuses request {turn.number + 1}: {error}") from None
-        prompt.media = 0  # A trace's count of tokens includes them.
+        prompt.media = []  # A trace's count of tokens includes them.
         return self._estimator.estimate(
             prompt,
             MODEL,

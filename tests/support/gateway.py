@@ -138,7 +138,7 @@ class Gateway(Client):
         service = self.service
         await until(lambda: not service.exchanges and not self.running)
         assert not self.waiting
-        assert not (service.queues.requests or service.queues.bytes or service.queues.shares)
+        assert not service.queues
         for engine in service.fleet.engines.values():
             assert (engine.ledger.batch.sequences, engine.passing_through) == (0, 0)
             assert abs(engine.ledger.own_tokens) < 1e-3

@@ -1,29 +1,22 @@
 """Keeps a prompt that can never run from waiting for room, while others wait behind it."""
 
-from collections.abc import Sequence
-
-from gateway.backends.engine import Engine
 from gateway.dialects.prompt import Prompt
 from gateway.estimation.estimator import Estimate
-from gateway.estimation.prefix import MEDIA_TOKENS
 from gateway.scheduling.job import NO_PREFIX
 from gateway.server.outcomes import Outcome, Refusal
 
 _WORST_OVERESTIMATE = 8  # Of tokens from bytes, as for text that is mostly spaces.
-_UNKNOWN = 1 << 60
 
 
-def fit_to_context(estimate: Estimate, prompt: Prompt, engines: Sequence[Engine]) -> None:
+def fit_to_context(estimate: Estimate, prompt: Prompt, limit: int) -> None:
     """Refuse a prompt that is surely too long for every engine.
 
     Where there is doubt the engine decides, and the job is sized as the longest that it can take.
     """
     job, prompts = estimate.job, max(1, len(prompt.texts) + len(prompt.token_ids))
-    limit = max(map(_longest_prompt, engines), default=_UNKNOWN)
     if job.prompt_tokens <= limit * prompts:
         return
-    text_tokens = job.prompt_tokens - MEDIA_TOKENS * prompt.media - prompt.stored_tokens
-    least = max(estimate.known_tokens, text_tokens / _WORST_OVERESTIMATE) / prompts
+    least = max(estimate.known_tokens, estimate.text_tokens / _WORST_OVERESTIMATE) / prompts
     least *= 1 - prompt.doubtful_bytes / max(1, prompt.text_bytes)
     if least > limit and not prompt.may_truncate:
         # Clients know these phrases and this code, and shorten their history.
@@ -33,10 +26,3 @@ def fit_to_context(estimate: Estimate, prompt: Prompt, engines: Sequence[Engine]
         )
         raise Refusal(Outcome.BAD_REQUEST, message, code="context_length_exceeded")
     job.prompt_tokens, job.prefix = limit * prompts, NO_PREFIX
-
-
-def _longest_prompt(engine: Engine) -> int:
-    capacity = engine.ledger.capacity
-    # Any other cache may be many times the size that it states.
-    cache_tokens = capacity.kv_tokens if capacity.hard and engine.kv_budget else _UNKNOWN
-    return capacity.context_tokens or cache_tokens

@@ -1,13 +1,13 @@
-"""A request that generates no text: it goes at once to the engine with the fewest like it."""
+"""A request that generates no text: it goes at once to an engine with few like it."""
 
 from gateway.backends.engine import Engine
-from gateway.backends.fleet import Fleet
 from gateway.config.settings import BACKGROUND
-from gateway.dialects.fields import parse_body, read_model
+from gateway.dialects.fields import read_model
 from gateway.dialects.responses import RESPONSES
 from gateway.dialects.summary import Summary
 from gateway.server.admission.base import Admission
-from gateway.server.admission.stored import STORED_ROUTE, StoredResponses
+from gateway.server.admission.parts import Parts
+from gateway.server.admission.stored import STORED_ROUTE
 from gateway.server.intake.access import NO_TENANT
 from gateway.server.intake.forms import model_in_form
 from gateway.server.intake.incoming import Incoming
@@ -15,10 +15,9 @@ from gateway.server.outcomes import Outcome, Refusal, no_engine, unknown_model
 
 
 class DirectAdmission(Admission):
-    def __init__(self, incoming: Incoming, fleet: Fleet, stored: StoredResponses) -> None:
+    def __init__(self, incoming: Incoming, parts: Parts) -> None:
         self._incoming = incoming
-        self._fleet = fleet
-        self._stored = stored
+        self._parts, self._fleet = parts, parts.fleet
         self._pinned: Engine | None = None
         self._engine: Engine | None = None
         self._failed: Engine | None = None
@@ -36,10 +35,11 @@ class DirectAdmission(Admission):
             self._pinned = await self._holder_of(found[1])
             requested = self._pinned.models[0]
         elif body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
-            requested = read_model(parse_body(body))
+            async with self._parts.bodies.read(incoming, read_model) as requested:
+                pass
         elif named := model_in_form(request.headers.get("Content-Type", ""), body):
             requested = fleet.model_for(named)  # Servers for audio often take any name.
-        if not fleet.served_models:
+        if not any(fleet.by_model.values()):
             raise no_engine()
         if not (
             model := await fleet.find_model(requested) if requested else fleet.served_models[0]
@@ -54,7 +54,7 @@ class DirectAdmission(Admission):
         incoming.hold(queue, len(body))
 
     async def next_engine(self) -> Engine:
-        engines = [each for each in self._fleet.by_model.get(self.model, ()) if each.serving]
+        engines = [each for each in self._parts.views[self.model].some() if each.serving]
         if self._pinned:
             engines = [self._pinned] if self._pinned.serving else []
         if not engines:
@@ -77,7 +77,7 @@ class DirectAdmission(Admission):
 
     async def _holder_of(self, response_id: str) -> Engine:
         engines = self._fleet.engines
-        stored = await self._stored.find(
+        stored = await self._parts.stored.find(
             response_id, [*engines.values()], self._incoming.credentials
         )
         if not stored or stored.engine_url not in engines:

@@ -1,25 +1,19 @@
 """A request that generates text: it is estimated, waits for its turn, and teaches the predictor."""
 
-import asyncio
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from gateway.backends.engine import Engine
-from gateway.backends.fleet import Fleet
 from gateway.config.settings import BACKGROUND
-from gateway.dialects import read_prompt
-from gateway.dialects.fields import parse_body
+from gateway.dialects import DIALECTS
 from gateway.dialects.prompt import Prompt
 from gateway.dialects.summary import Summary
 from gateway.estimation.estimator import Estimate
 from gateway.scheduling.job import Job
 from gateway.server.admission.base import Admission
 from gateway.server.admission.context import fit_to_context
-from gateway.server.admission.dispatcher import Dispatcher
-from gateway.server.admission.events import EventSizes
-from gateway.server.admission.sizing import Sizer
-from gateway.server.admission.stored import Stored, StoredResponses
+from gateway.server.admission.parts import Parts
+from gateway.server.admission.stored import Stored
 from gateway.server.intake import hints
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import NO_MODEL_YET
@@ -35,28 +29,14 @@ from gateway.server.outcomes import (
 from gateway.server.stages import next_stage
 from gateway.server.telemetry.record import NO_ENGINE
 
-_THREAD_BYTES = 256 << 10  # A larger body is read in a thread, which lets streams go on between.
 _LONGEST_RETRY_AFTER_S = 60  # SDKs ignore a longer one, or give up.
 
 
-class Queueing(NamedTuple):
-    """The parts that all queued requests share."""
-
-    fleet: Fleet
-    sizer: Sizer
-    dispatcher: Dispatcher
-    stored: StoredResponses
-    event_sizes: EventSizes
-    draining: Callable[[], bool]
-
-
 class QueuedAdmission(Admission):
-    def __init__(self, incoming: Incoming, queueing: Queueing) -> None:
+    def __init__(self, incoming: Incoming, parts: Parts) -> None:
         self._incoming = incoming
-        self._fleet, self._sizer, self._dispatcher = queueing[:3]
-        self._stored, self._event_sizes, self._draining = queueing[3:]
+        self._parts, self._fleet, self._dispatcher = parts, parts.fleet, parts.dispatcher
         self._priority = 0
-        self._session: int | None = None
         self._estimate: Estimate | None = None
         self._engine: Engine | None = None
 
@@ -90,7 +70,10 @@ class QueuedAdmission(Admission):
         self.sent_s = loop.time() - self._incoming.began_s
         if self._incoming.on_sent:
             self._incoming.on_sent()
-        self._engine, self.tokens_per_event = engine, self._event_sizes.tokens_per_event(engine)
+        self._engine, self.tokens_per_event = (
+            engine,
+            self._parts.event_sizes.tokens_per_event(engine),
+        )
         return engine
 
     def step_back(self) -> None:
@@ -137,23 +120,38 @@ class QueuedAdmission(Admission):
         await incoming.read_body()
         if not self._fleet.by_model:
             await self._wait_for_an_engine()
-        large = len(incoming.body) > _THREAD_BYTES
-        prompt = await asyncio.to_thread(self._read) if large else self._read()
+        async with self._parts.bodies.read(
+            incoming, DIALECTS[incoming.route].read_prompt
+        ) as prompt:
+            job = await self._size(prompt, hint_tokens)
+        del prompt
+        await next_stage()
+        self._submit(job)
+
+    async def _size(self, prompt: Prompt, hint_tokens: int | None) -> Job:
+        incoming = self._incoming
         if prompt.flex:
             self._move_to_background()
         engines = await self._choose_model(prompt)
         incoming.hold((self.model, self._priority), len(incoming.body))
-        self._session = hints.session(headers, incoming.tenant, prompt.session)
-        pinned = await self._follow_up(prompt, engines) if prompt.previous_response_id else None
+        session, pinned = (
+            hints.session(incoming.request.headers, incoming.tenant, prompt.session),
+            None,
+        )
+        if (previous := prompt.previous_response_id) and (
+            stored := await self._stored(previous, engines)
+        ):
+            prompt.stored_tokens, pinned = stored.tokens, stored.engine_url
+            # A chain of responses is a session, whether or not its client names one.
+            session = session or stored.session or hints.session({}, "", previous)
         await next_stage()
-        self._estimate = await self._sizer.estimate(incoming, prompt, self.model, hint_tokens)
+        view = self._parts.views[self.model]
+        self._estimate = await self._parts.sizer.estimate(incoming, prompt, view, hint_tokens)
         self.first_job = job = self._estimate.job
-        self.prompt_tokens, job.session = job.prompt_tokens, self._session
-        if not settings.observe:
-            fit_to_context(self._estimate, prompt, engines)
-        job.pinned_engine = pinned
-        await next_stage()
-        self._submit(job)
+        self.prompt_tokens, job.session, job.pinned_engine = job.prompt_tokens, session, pinned
+        if not incoming.settings.observe:
+            fit_to_context(self._estimate, prompt, view.longest_prompt)
+        return job
 
     def _move_to_background(self) -> None:
         """It has a queue of its own there, and the deadline of its former class does not apply."""
@@ -161,9 +159,6 @@ class QueuedAdmission(Admission):
         self._priority = len(incoming.access.classes)
         self.priority, self.background = BACKGROUND, True
         self.deadline_s = hints.deadline_s(incoming.request.headers)
-
-    def _read(self) -> Prompt:
-        return read_prompt(self._incoming.route, parse_body(self._incoming.body))
 
     async def _choose_model(self, prompt: Prompt) -> list[Engine]:
         route = self._incoming.route
@@ -177,19 +172,14 @@ class QueuedAdmission(Admission):
             raise Refusal(Outcome.NOT_FOUND, f"This model's engines do not serve {route}.")
         return engines
 
-    async def _follow_up(self, prompt: Prompt, engines: list[Engine]) -> str | None:
-        """Count the stored context that a prompt continues, and return the engine that has it."""
-        previous = prompt.previous_response_id or ""
-        stored = await self._stored.find(previous, engines, self._incoming.credentials)
+    async def _stored(self, response_id: str, engines: list[Engine]) -> Stored | None:
+        stored = await self._parts.stored.find(response_id, engines, self._incoming.credentials)
         engine = next((each for each in engines if stored and each.url == stored.engine_url), None)
         if not stored or not engine:
             return None  # Any engine can say that it has no such response.
         if not engine.serving:
             raise Refusal(Outcome.NO_ENGINE, "The engine that has the previous response is down.")
-        prompt.stored_tokens = stored.tokens
-        # A chain of responses is a session, whether or not its client names one.
-        self._session = self._session or stored.session or hints.session({}, "", previous)
-        return engine.url
+        return stored
 
     def _submit(self, job: Job) -> None:
         incoming = self._incoming
@@ -197,7 +187,8 @@ class QueuedAdmission(Admission):
         job.tenant, job.tenant_weight, _ = incoming.slot.tenant
         if self.deadline_s:  # The scheduler counts from now.
             job.deadline_s = self.deadline_s - (incoming.loop.time() - self._incoming.began_s)
-        if not (job.streamed and incoming.settings.keep_alive):  # That resets the client's timer.
+        # A sign of life resets the client's timer.
+        if not (job.background or (job.streamed and incoming.settings.keep_alive)):
             job.timeout_hint_s = hints.client_timeout_s(incoming.request.headers)
         self.job = job
         self._tell_client(job)
@@ -232,33 +223,40 @@ class QueuedAdmission(Admission):
     def _learn(self, estimate: Estimate, summary: Summary, engine: Engine) -> int | None:
         """Return the answer's tokens for each sequence, where they are known."""
         job = estimate.job
-        self.output_tokens, each = self._sizer.learn(estimate, summary, engine)
+        self.output_tokens, each = self._parts.sizer.learn(estimate, summary, engine)
         if not estimate.counted:
             self.prompt_tokens = summary.prompt_tokens or self.prompt_tokens
         self.cached_tokens = summary.cached_tokens
-        self._event_sizes.learn(engine, summary, self._incoming.credentials)
+        self._parts.event_sizes.learn(engine, summary, self._incoming.credentials)
         if summary.response_id:
             tokens = (summary.prompt_tokens or job.prompt_tokens) + (summary.output_tokens or 0)
-            self._stored.remember(summary.response_id, Stored(engine.url, tokens, job.session))
+            self._parts.stored.remember(
+                summary.response_id, Stored(engine.url, tokens, job.session)
+            )
         return each
 
     def _with_retry_after(self, refusal: Refusal) -> Refusal:
         """The time that the model's engines need for what waits in this class and above."""
         if refusal.outcome in OVERLOAD and self.model:
-            work_s = sum(
-                backlog.work_s
-                for key, backlog in self._dispatcher.scheduler.backlogs.items()
-                if key[0] == self.model and key[1] <= self._priority
-            )
-            engines = sum(each.serving for each in self._fleet.by_model.get(self.model, ()))
-            wait_s = min(work_s / max(1, engines), _LONGEST_RETRY_AFTER_S)
+            view = self._parts.views[self.model]
+            if (work_s := view.work_s.get(self._priority)) is None:
+                work_s = view.work_s[self._priority] = sum(
+                    backlog.work_s
+                    for key, backlog in self._dispatcher.scheduler.backlogs.items()
+                    if key[0] == self.model and key[1] <= self._priority
+                )
+            wait_s = min(work_s / max(1, len(view.serving)), _LONGEST_RETRY_AFTER_S)
             refusal.retry_after_s = max(1, math.ceil(wait_s))
         return refusal
 
     async def _wait_for_an_engine(self) -> None:
         """No engine has said yet which models there are."""
         fleet, settings = self._fleet, self._incoming.settings
-        self._incoming.stream = self._read().stream  # A bad request need not wait.
+        read = DIALECTS[self._incoming.route].read_prompt  # A bad request need not wait.
+        async with self._parts.bodies.read(
+            self._incoming, lambda body: read(body).stream
+        ) as stream:
+            self._incoming.stream = stream
         self.waited_for, limit_s = NO_ENGINE, settings.limits.max_wait_s
         if not fleet.discovers:
             limit_s = min(limit_s, settings.timeouts.outage_s)
@@ -267,7 +265,7 @@ class QueuedAdmission(Admission):
         try:
             async with self._incoming.interruptible(min(limit_s, useful_s)):
                 while not fleet.by_model:
-                    if self._draining():
+                    if self._parts.draining():
                         raise shutting_down()
                     await self._dispatcher.fleet_changed.wait()
         except TimeoutError:

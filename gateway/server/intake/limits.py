@@ -6,8 +6,9 @@ request of whichever tenant holds the most for its weight, unless that would be 
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Hashable
+from heapq import heapify, heappop, heappush
+from typing import TypeAlias
 
 from gateway.config.settings import Limits
 from gateway.server.intake.access import NO_TENANT, Tenant
@@ -33,66 +34,91 @@ class _Share:
         return ((self.bytes if in_bytes else len(self.slots)) + more) / self.weight
 
 
-class QueueSizes:
-    """Each model and priority class has a queue, so a full one never shuts out another."""
+class Queue:
+    __slots__ = ("_heaps", "bytes", "requests", "shares")
 
     def __init__(self) -> None:
-        self.requests: Counter[Hashable] = Counter()
-        self.bytes: Counter[Hashable] = Counter()
-        self.shares: dict[Hashable, dict[str, _Share]] = {}
+        self.requests = self.bytes = 0
+        self.shares: dict[str, _Share] = {}
+        # For each measure by which it has been full: the tenants, by a load that is never too low.
+        self._heaps: dict[bool, list[tuple[float, str]]] = {}
+
+    def grew(self, tenant: str) -> None:
+        for in_bytes, heap in self._heaps.items():
+            heappush(heap, (-self.shares[tenant].load(in_bytes), tenant))
+            if len(heap) > 2 * len(self.shares):
+                heap[:] = self._ranked(in_bytes)
+
+    def largest(self, in_bytes: bool) -> _Share:
+        heap = self._heaps.get(in_bytes) or self._heaps.setdefault(in_bytes, self._ranked(in_bytes))
+        while True:
+            load, tenant = heap[0]
+            if (share := self.shares.get(tenant)) and share.load(in_bytes) == -load:
+                return share
+            heappop(heap)
+            if share:
+                heappush(heap, (-share.load(in_bytes), tenant))
+
+    def _ranked(self, in_bytes: bool) -> list[tuple[float, str]]:
+        heapify(heap := [(-share.load(in_bytes), name) for name, share in self.shares.items()])
+        return heap
+
+
+# Those that hold anything. Each model and class has one, so a full one never shuts out another.
+Queues: TypeAlias = dict[Hashable, Queue]
 
 
 class QueueSlot:
     """One request's part of a queue."""
 
-    __slots__ = ("_bytes", "_queue", "_sizes", "tenant")
+    __slots__ = ("_bytes", "_key", "_queues", "tenant")
 
-    def __init__(self, sizes: QueueSizes) -> None:
+    def __init__(self, queues: Queues) -> None:
         self.tenant = NO_TENANT
-        self._sizes = sizes
-        self._queue: Hashable = None
+        self._queues = queues
+        self._key: Hashable = None
         self._bytes = 0
 
     def take(
-        self, queue: Hashable, size: int, limits: Limits, pushed_out: Callable[[Refusal], None]
+        self, key: Hashable, size: int, limits: Limits, pushed_out: Callable[[Refusal], None]
     ) -> None:
-        """Move to `queue`, or change size in it. `pushed_out` must end the request."""
+        """Move to a queue, or change size in it. `pushed_out` must end the request."""
         self.leave()
-        sizes, tenant = self._sizes, self.tenant
-        present = sizes.shares.get(queue, ())
-        if len(present) >= _MAX_TENANTS and not (tenant.listed or tenant.name in present):
+        queue, tenant = self._queues.get(key) or Queue(), self.tenant
+        if len(queue.shares) >= _MAX_TENANTS and not (tenant.listed or tenant.name in queue.shares):
             self.tenant = tenant = _OTHER_TENANTS
-        while queue != UPLOADING and sizes.requests[queue] >= limits.max_backlog_requests:
+        while queue.requests >= limits.max_backlog_requests and key != UPLOADING:
             self._push_out(queue, Outcome.BACKLOG_FULL, 1)
-        while sizes.requests[queue] and sizes.bytes[queue] + size > limits.max_backlog_bytes:
+        while queue.requests and queue.bytes + size > limits.max_backlog_bytes:
             self._push_out(queue, Outcome.BACKLOG_BYTES_FULL, size)
-        self._queue, self._bytes = queue, size
-        shares = sizes.shares.setdefault(queue, {})
-        share = shares.get(tenant.name) or shares.setdefault(tenant.name, _Share(tenant.weight))
+        self._key, self._bytes, self._queues[key] = key, size, queue
+        if not (share := queue.shares.get(tenant.name)):
+            share = queue.shares[tenant.name] = _Share(tenant.weight)
         share.slots[self] = pushed_out
         share.bytes += size
-        sizes.requests[queue] += 1
-        sizes.bytes[queue] += size
+        queue.requests += 1
+        queue.bytes += size
+        queue.grew(tenant.name)
 
     def leave(self) -> None:
-        if (queue := self._queue) is None:
+        if (key := self._key) is None:
             return
-        self._queue, sizes = None, self._sizes
-        share = sizes.shares[queue][self.tenant.name]
+        self._key, queue = None, self._queues[key]
+        share = queue.shares[self.tenant.name]
         del share.slots[self]
         share.bytes -= self._bytes
-        sizes.requests[queue] -= 1
-        sizes.bytes[queue] -= self._bytes
+        queue.requests -= 1
+        queue.bytes -= self._bytes
         if not share.slots:
-            del sizes.shares[queue][self.tenant.name]
-        if not sizes.requests[queue]:
-            del sizes.requests[queue], sizes.bytes[queue], sizes.shares[queue]
+            del queue.shares[self.tenant.name]
+        if not queue.requests:
+            del self._queues[key]
 
-    def _push_out(self, queue: Hashable, outcome: Outcome, wanted: int) -> None:
+    def _push_out(self, queue: Queue, outcome: Outcome, wanted: int) -> None:
         refusal = Refusal(outcome, "The backlog is full. Try again later.")
-        shares, in_bytes = self._sizes.shares[queue], outcome is Outcome.BACKLOG_BYTES_FULL
-        own = shares.get(self.tenant.name) or _Share(self.tenant.weight)
-        largest = max(shares.values(), key=lambda share: share.load(in_bytes))
+        in_bytes = outcome is Outcome.BACKLOG_BYTES_FULL
+        own = queue.shares.get(self.tenant.name) or _Share(self.tenant.weight)
+        largest = queue.largest(in_bytes)
         if largest.load(in_bytes) <= own.load(in_bytes, wanted):
             raise refusal
         slot, pushed_out = next(reversed(largest.slots.items()))

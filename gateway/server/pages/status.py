@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from gateway.backends.engine import ANY_MODEL, Engine
-from gateway.server.intake.limits import NO_MODEL_YET
+from gateway.server.intake.limits import NO_MODEL_YET, Queue
 from gateway.server.service import Service
 
 
@@ -71,14 +71,15 @@ def _backlogs(service: Service) -> list[dict[str, Any]]:
         row = rows.setdefault(key[0], _Backlog(key[0]))
         row.waiting += len(queue.jobs)
         row.waiting_sessions += queue.waiting_sessions
-        row.bytes += queues.bytes[key]
+        row.bytes += queues[key].bytes if key in queues else 0
         row.work_s += queue.work_s
     if not service.fleet.by_model:
+        early = queues.get(NO_MODEL_YET) or Queue()
         row = rows.setdefault(ANY_MODEL, _Backlog(ANY_MODEL))
-        row.waiting += queues.requests[NO_MODEL_YET]
-        row.bytes += queues.bytes[NO_MODEL_YET]
+        row.waiting += early.requests
+        row.bytes += early.bytes
         # Their size is not known yet. A second each lets an autoscaler wake the first engine.
-        row.work_s += queues.requests[NO_MODEL_YET]
+        row.work_s += early.requests
     return [asdict(each) for each in rows.values()]
 
 

@@ -75,7 +75,7 @@ async def test_requests_wait_and_show_while_engines_scale_from_zero(rig, models)
     gateway = await rig.gateway(backend, resolver=dns, timeouts={"outage_s": 0.01})
     for _ in range(2):  # At the start, and after the last engine has left.
         answer = gateway.post(chat())
-        await until(lambda: gateway.service.queues.requests)
+        await until(lambda: gateway.service.queues)
         await until(lambda asked=dns.asked: dns.asked > asked + 2)
         assert (await gateway.get("/ready")).status == 200
         assert await gateway.metric("num_requests_waiting") == 1

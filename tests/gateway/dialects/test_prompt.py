@@ -89,7 +89,7 @@ TEXT = {"type": "text", "text": "a"}
 def test_text_is_found_in_every_shape_and_media_is_not_text(route, body, pieces, media):
     prompt = read_prompt(route, body)
     texts = [each for at, each in enumerate(prompt.pieces) if at not in prompt.media_at]
-    assert (texts, prompt.media) == (pieces, media)
+    assert (texts, len(prompt.media)) == (pieces, media)
 
 
 @pytest.mark.parametrize(

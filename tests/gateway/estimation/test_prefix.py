@@ -5,7 +5,11 @@ import pytest
 from gateway.dialects import read_prompt
 from gateway.dialects.chat import CHAT
 from gateway.dialects.completions import COMPLETIONS
-from gateway.estimation.prefix import opening_of, prefix_of
+from gateway.estimation.prefix import blocks_of, opening_of
+
+
+def prefix_of(prompt, tokens):
+    return blocks_of(prompt).prefix(prompt, tokens, [768] * len(prompt.media))
 
 
 def text(size, seed=0):

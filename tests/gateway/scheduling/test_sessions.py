@@ -6,7 +6,7 @@ import pytest
 
 from gateway.dialects import SCHEDULED_ROUTES, read_prompt
 from gateway.dialects.chat import CHAT
-from gateway.estimation.prefix import prefix_of
+from gateway.estimation.prefix import blocks_of
 from gateway.scheduling import sessions as module
 from gateway.scheduling.sessions import Sessions
 from tests.gateway.scheduling.build import job, prefix
@@ -18,7 +18,7 @@ SYSTEM = words("system", 3000)
 def turn(*texts, route=CHAT, session=None, miscount=1):
     prompt = read_prompt(route, body_of(route, SYSTEM, *texts))
     tokens = round(miscount * prompt.text_bytes / 5)
-    return job(tokens, prefix=prefix_of(prompt, tokens), session=session)
+    return job(tokens, prefix=blocks_of(prompt).prefix(prompt, tokens), session=session)
 
 
 def history(name, turns, tokens=200):

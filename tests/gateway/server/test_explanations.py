@@ -47,7 +47,7 @@ async def test_a_wait_for_an_engine_is_not_blamed_on_the_scheduler(rig, log, was
     engine.kill()
     await until(lambda: not gateway.service.ready)
     answer = gateway.post(chat())
-    await until(lambda: gateway.service.queues.requests)
+    await until(lambda: gateway.service.queues)
     await engine.start()
     assert (await answer).status == 200
     assert (await lines(log, 1))[0]["waited_for"] == "no_engine"

@@ -182,7 +182,7 @@ async def test_an_engine_that_is_down_at_the_start_is_used_once_it_is_up(rig):
     gateway = await rig.gateway(engine)
     assert [(await gateway.get(path)).status for path in ("/health", "/ready")] == [200, 503]
     early = gateway.post(chat())
-    await until(lambda: gateway.service.queues.requests)
+    await until(lambda: gateway.service.queues)
     await engine.start()
     assert (await early).status == 200
     assert (await gateway.get("/ready")).status == 200

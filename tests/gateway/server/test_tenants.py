@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from gateway.config.settings import Limits
 from gateway.server.intake import limits
 from gateway.server.intake.access import Tenant
-from gateway.server.intake.limits import QueueSizes, QueueSlot
+from gateway.server.intake.limits import QueueSlot
 from gateway.server.outcomes import Refusal
 from tests.support.engine import Call
 from tests.support.gateway import chat, config, sized
@@ -79,10 +79,10 @@ async def test_a_stalled_upload_gives_way_to_another_tenants(rig):
     _, writer = await rig.raw(gateway, b"", content_length=2000, x_sortedf_tenant="quiet")
     await until(lambda: len(gateway.service.exchanges) == 2)
     hog_writer.write(b" " * 900)
-    await until(lambda: queues.bytes[limits.UPLOADING] == 900)
+    await until(lambda: queues and queues[limits.UPLOADING].bytes == 900)
     writer.write(b" " * 200)
     assert b" 429 " in await hog.readline()
-    assert queues.bytes[limits.UPLOADING] == 200
+    assert queues[limits.UPLOADING].bytes == 200
     writer.transport.abort()
 
 
@@ -90,7 +90,7 @@ async def test_a_flood_gives_way_while_no_engine_is_known(rig):
     engine = await rig.engine(Call.finish, up=False)
     gateway = await rig.gateway(engine, limits={"max_backlog_requests": 2})
     flood = [gateway.post(chat(), headers=named("flood")) for _ in range(2)]
-    await until(lambda: gateway.service.queues.requests[limits.NO_MODEL_YET] == 2)
+    await until(lambda: [each.requests for each in gateway.service.queues.values()] == [2])
     quiet = gateway.post(chat(), headers=named("quiet"))
     await gateway.outcomes(1)
     await engine.start()
@@ -110,30 +110,42 @@ def offer(sizes, tenant, size, bounds):
 
 @pytest.mark.parametrize("limit", [{"max_backlog_requests": 40}, {"max_backlog_bytes": 400}])
 def test_tenants_that_all_flood_hold_the_queue_by_weight(limit):
-    sizes, bounds = QueueSizes(), Limits(**limit)
+    sizes, bounds = {}, Limits(**limit)
     for tenant in [Tenant("light")] * 100 + [Tenant("heavy", 3), Tenant("light")] * 100:
         offer(sizes, tenant, 10, bounds)
-    held = {name: len(share.slots) for name, share in sizes.shares["queue"].items()}
+    held = {name: len(share.slots) for name, share in sizes["queue"].shares.items()}
     assert held == {"light": 10, "heavy": 30}
 
 
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(1, 60)), max_size=40))
 def test_the_limits_hold_and_nothing_is_left_counted(arrivals):
-    sizes, bounds = QueueSizes(), Limits(max_backlog_requests=5, max_backlog_bytes=100)
+    sizes, bounds = {}, Limits(max_backlog_requests=5, max_backlog_bytes=100)
     slots = []
     for name, size in arrivals:
         slots.append(offer(sizes, Tenant(name), size, bounds))
-        assert sizes.requests["queue"] <= 5 and sizes.bytes["queue"] <= 100
+        queue = sizes["queue"]
+        assert queue.requests <= 5 and queue.bytes <= 100
+        assert queue.largest(True).bytes == max(each.bytes for each in queue.shares.values())
     for slot in filter(None, slots):
         slot.leave()
-    assert not (sizes.requests or sizes.bytes or sizes.shares)
+    assert not sizes
+
+
+def test_a_refusal_does_not_look_at_every_tenant(monkeypatch):
+    sizes, bounds, looks = {}, Limits(max_backlog_requests=1000), []
+    for number in range(1001):
+        offer(sizes, Tenant(f"t{number}"), 1, bounds)
+    load = limits._Share.load
+    monkeypatch.setattr(limits._Share, "load", lambda *args: looks.append(1) or load(*args))
+    assert offer(sizes, Tenant("t0"), 1, bounds) is None
+    assert len(looks) < 10
 
 
 def test_a_crowd_of_names_counts_as_one_but_displaces_no_listed_tenant():
-    sizes = QueueSizes()
+    sizes = {}
     for number in range(3000):
         offer(sizes, Tenant(f"t{number}"), 1, Limits())
-    assert len(sizes.shares["queue"]) == 1025
+    assert len(sizes["queue"].shares) == 1025
     assert offer(sizes, Tenant("ours", listed=True), 1, Limits()).tenant.name == "ours"
 
 
