@@ -17,7 +17,7 @@ from gateway.batches.upload import Upload, keep_seconds
 from gateway.dialects.fields import BadRequest, mapping, parse_body
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import QueueSlot
-from gateway.server.outcomes import Outcome, Refusal, json_response
+from gateway.server.outcomes import Outcome, Refusal, json_response, shutting_down
 from gateway.server.routes import Handler
 from gateway.server.service import Service
 
@@ -60,6 +60,8 @@ class _Call:
         except ConnectionError:
             raise Refusal(Outcome.BAD_REQUEST, "The request's body broke off.") from None
         except DISK_ERRORS as error:
+            if self._service.draining:
+                raise shutting_down() from None
             log.warning("the batch folder fails: %s", error)
             message = f"The gateway's disk fails: {cause(error)}."
             refusal = Refusal(Outcome.INTERNAL_ERROR, message, code="storage_failed")
@@ -130,6 +132,8 @@ class _Call:
     async def _create(self, body: dict[str, Any]) -> dict[str, Any]:
         batch = _read_batch(body, self._tenant)
         async with self._runner.adding:
+            if self._service.draining:
+                raise shutting_down()
             runs = self._runner.runs.values()
             own = sum(run.batch.tenant == self._tenant for run in runs)
             if own >= MAX_OPEN_OF_TENANT or len(runs) >= MAX_OPEN_BATCHES:

@@ -7,8 +7,9 @@ fills a fleet of any size, and lets a batch that becomes urgent take over at onc
 
 import asyncio
 import logging
+import math
 from collections import Counter, defaultdict
-from collections.abc import Coroutine, Iterator
+from collections.abc import Coroutine, Iterable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -18,7 +19,7 @@ from prometheus_client.core import GaugeMetricFamily
 from gateway.backends.engine import Engine
 from gateway.batches import objects
 from gateway.batches.objects import EMBEDDINGS, WINDOW_S, Batch
-from gateway.batches.run import Run
+from gateway.batches.run import DISK_RETRY_S, Run
 from gateway.batches.store import DISK_ERRORS, Store, cause
 from gateway.server.service import Service
 
@@ -29,7 +30,8 @@ _TICK_S = 0.1
 _URGENT_S = WINDOW_S / 2
 _TURN_LINES, _TURN_BYTES = 32, 256 << 10  # Started at once, which holds the event loop.
 _WAITING_LINES, _WAITING_BYTES = 128, 4 << 20  # For each engine.
-_MOST_LINES = 2048  # For each engine, in case the scheduler holds none back.
+# In case the scheduler holds none back: for an engine, and for an address that may hide a fleet.
+_MOST_LINES, _MOST_HIDDEN_LINES = 2048, 16_384
 # Embeddings are not scheduled, so these bound what an engine gets.
 _EMBEDDING_LINES, _EMBEDDING_BYTES = 64, 256 << 10
 _QUIET_S = 10.0  # An engine gets them one at a time until it has had no other request for so long.
@@ -54,7 +56,8 @@ class Runner:
         self._spawn(self._keep_sweeping())
 
     async def close(self) -> None:
-        runs = list(self.runs.values())
+        async with self.adding:
+            runs = list(self.runs.values())
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -98,41 +101,31 @@ class Runner:
                 async with asyncio.timeout(_TICK_S if self.runs else None):
                     await self._poked.wait()
             self._poked.clear()
-            lanes: dict[tuple[str, str, bool], list[Run]] = defaultdict(list)
-            for run in self.runs.values():
-                batch = run.batch
-                if run.stopped or batch.status == "validating":
-                    run.changed.set()
-                elif self._service.draining:
-                    run.withdraw()
-                elif model := self._service.fleet.model_for(batch.model or None):
-                    lanes[model, batch.tenant, batch.endpoint == EMBEDDINGS].append(run)
-            for (model, tenant, embeds), runs in lanes.items():
-                if not self.no_room(tenant):
-                    peers = [e for key, e in lanes.items() if key[::2] == (model, embeds)]
-                    await self._feed(model, runs, peers, embeds)
+            for (model, embeds), by_tenant in self._lanes().items():
+                engines = [e for e in self._service.fleet.by_model.get(model, ()) if e.serving]
+                for tenant, runs in by_tenant.items() if engines else ():
+                    if embeds:
+                        room = self._room_for_embeddings(model, engines, by_tenant.values())
+                    else:
+                        room = _room_in_backlog(engines, runs, len(by_tenant))
+                    if min(room) > 0 and not self.no_room(tenant):
+                        await self._give_turn(runs, *room)
 
-    async def _feed(
-        self, model: str, runs: list[Run], peers: list[list[Run]], embeds: bool
-    ) -> None:
-        """`runs` are one tenant's, and `peers` those of every tenant that uses these engines."""
-        engines = [each for each in self._service.fleet.by_model.get(model, ()) if each.serving]
-        if not engines or not (ready := [run for run in runs if run.has_lines]):
-            return
-        if embeds:
-            held = [attempt for lane in peers for run in lane for attempt in run.attempts]
-            alone = self._alone(model, engines, len(held))
-            lines = len(engines) * (_EMBEDDING_LINES if alone else 1) - len(held)
-            size = len(engines) * _EMBEDDING_BYTES
-        else:
-            held = [attempt for run in runs for attempt in run.waiting()]
-            share = max(2, len(engines) * _WAITING_LINES // len(peers))
-            running = sum(len(run.attempts) for run in runs)
-            if len(held) > share // 2 or running > len(engines) * _MOST_LINES:
-                return
-            lines, size = share - len(held), len(engines) * _WAITING_BYTES // len(peers)
-        size -= sum(attempt.line.size for attempt in held)
-        if lines <= 0 or size <= 0:
+    def _lanes(self) -> dict[tuple[str, bool], dict[str, list[Run]]]:
+        """The running batches, by model and whether they embed, then by tenant. Wakes the rest."""
+        lanes: dict[tuple[str, bool], dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
+        for run in self.runs.values():
+            batch = run.batch
+            if run.stopped or batch.status == "validating":
+                run.changed.set()
+            elif self._service.draining:
+                run.withdraw()
+            elif model := self._service.fleet.model_for(batch.model or None):
+                lanes[model, batch.endpoint == EMBEDDINGS][batch.tenant].append(run)
+        return lanes
+
+    async def _give_turn(self, runs: list[Run], lines: int, size: int) -> None:
+        if not (ready := [run for run in runs if run.has_lines]):
             return
         run = min(ready, key=lambda run: min(run.batch.expires_at - objects.now(), _URGENT_S))
         if run.batch.id in self.runs:
@@ -141,16 +134,21 @@ class Runner:
             await run.start_lines(min(lines, _TURN_LINES), min(size, _TURN_BYTES))
         except DISK_ERRORS as error:
             log.warning("batch %s cannot read its lines: %s", run.batch.id, cause(error))
-            await asyncio.sleep(1)
+            await asyncio.sleep(DISK_RETRY_S)
         self._poked.set()
 
-    def _alone(self, model: str, engines: list[Engine], own: int) -> bool:
+    def _room_for_embeddings(
+        self, model: str, engines: list[Engine], lanes: Iterable[list[Run]]
+    ) -> tuple[int, int]:
+        sizes = [attempt.line.size for runs in lanes for run in runs for attempt in run.attempts]
         now_s = asyncio.get_running_loop().time()
-        if sum(each.passing_through for each in engines) > own or any(
+        if sum(each.passing_through for each in engines) > len(sizes) or any(
             not job.background for each in engines for job in each.ledger.jobs
         ):
             self._interactive_at_s[model] = now_s
-        return now_s - self._interactive_at_s.get(model, -_QUIET_S) >= _QUIET_S
+        alone = now_s - self._interactive_at_s.get(model, -math.inf) >= _QUIET_S
+        lines = len(engines) * (_EMBEDDING_LINES if alone else 1)
+        return lines - len(sizes), len(engines) * _EMBEDDING_BYTES - sum(sizes)
 
     async def _keep_sweeping(self) -> None:
         while True:
@@ -172,3 +170,13 @@ class Runner:
         crashed = self._service.crashed
         if not task.cancelled() and (error := task.exception()) and not crashed.done():
             crashed.set_result(error)
+
+
+def _room_in_backlog(engines: list[Engine], runs: list[Run], tenants: int) -> tuple[int, int]:
+    """The lines and bytes that one tenant may add. It is topped up once half have started."""
+    sizes = [attempt.line.size for run in runs for attempt in run.waiting()]
+    lines = max(2, len(engines) * _WAITING_LINES // tenants)
+    most = sum(_MOST_HIDDEN_LINES if e.ledger.capacity.opaque else _MOST_LINES for e in engines)
+    if len(sizes) > lines // 2 or sum(len(run.attempts) for run in runs) >= most:
+        return 0, 0
+    return lines - len(sizes), len(engines) * _WAITING_BYTES // tenants - sum(sizes)

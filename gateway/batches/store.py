@@ -80,8 +80,8 @@ class Store:
             raise UserError(f"cannot use {folder} (--batch-dir): {cause(error)}") from None
 
     async def close(self) -> None:
+        """Later calls fail as they would on a broken disk."""
         await asyncio.wrap_future(self._thread.submit(self._db.close))
-        self._thread.shutdown()
 
     def path(self, file_id: str) -> Path:
         """Only for an id that the gateway made."""

@@ -76,7 +76,7 @@ class Validation:
         if not text or text.isspace():
             return
         try:
-            request = parse_body(text)
+            request = parse_body(text.rstrip())
         except BadRequest as error:
             reason = str(error).replace("The body", "it").replace("line 1 column", "column")
             raise _Fault("invalid_json_line", reason) from None

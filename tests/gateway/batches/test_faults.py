@@ -89,6 +89,8 @@ async def test_a_drain_saves_the_running_lines_and_starts_no_more(rig, folder):
         call = await engine.next_call()
         gateway.service.spawn(gateway.service.drain())
         await until(lambda: len(gateway.service.exchanges) == 1)
+        with pytest.raises(openai.InternalServerError, match="shutting down"):
+            await user.submit(lines(1))
         call.finish()
         await until(lambda: not gateway.service.exchanges)
     assert len(engine.calls) == 1

@@ -59,6 +59,17 @@ async def test_a_batch_past_half_of_its_window_goes_first(rig, folder, clock):
     assert (await order_of_two(rig, folder, clock, 13)).index("b") > 450
 
 
+async def test_a_tenant_does_not_wait_for_the_batches_of_another(rig, folder):
+    engine, gateway, crowd = await one_at_a_time(rig, folder)
+    for _ in range(8):
+        await crowd.submit(lines(100, "a"))
+    user = await rig.enter_async_context(User(gateway, tenant="b"))
+    batch = await user.poll(await user.submit(lines(100, "b")), lambda b: b.in_progress_at)
+    engine.release()
+    await user.poll(batch)
+    assert "".join(asked(call)[0] for call in engine.calls).rindex("b") < 400
+
+
 async def test_embeddings_go_one_at_a_time_beside_interactive_requests(start):
     engine, gateway, user = await start()
     gateway.post(chat())
