@@ -11,7 +11,7 @@ _COMMANDS = {
     "simulate": "run a trace through the scheduler in virtual time",
     "sweep": "simulate rates and policies on a trace, and say what gain to expect",
     "inspect": "show what a trace holds",
-    "report": "write one HTML page that compares runs",
+    "report": "write one HTML page that compares runs, or judges the gateway by its request log",
 }
 
 

@@ -1,6 +1,6 @@
 """Read a trace in two passes: a survey of the whole file, then the rows that are wanted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -66,6 +66,7 @@ def read_trace(
     *,
     window_s: Window | None = None,
     limit: int | None = None,
+    on_skip: Callable[[Row], None] | None = None,
 ) -> Trace:
     """The first `limit` requests of those in `window_s`, in seconds from the file's first."""
     requests: list[Request] = []
@@ -74,7 +75,14 @@ def read_trace(
     options = options or ReadOptions()
     with surveyed(path, options) as reading:
         survey, converter, findings = reading.survey, reading.converter, reading.findings
-        chosen = select(reading.rows, converter.is_usable, survey, findings, window_s, limit)
+
+        def is_usable(row: Row) -> bool:
+            usable = converter.is_usable(row)
+            if on_skip and not usable:
+                on_skip(row)
+            return usable
+
+        chosen = select(reading.rows, is_usable, survey, findings, window_s, limit)
         for row, time_ns in chosen:
             try:
                 if turn := converter.turn(row):

@@ -17,10 +17,9 @@ from loadgen.engine.machines import MACHINES, TYPICAL_MACHINE
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.options import engine_spec, named_machine
 from loadgen.flags import valid_text
-from loadgen.forecast.fit import fit_engine
+from loadgen.forecast.fit import POOR_FIT, fit_engine
 from loadgen.results.table import printable
 
-_POOR_FIT = 0.15
 _HOW_TO_NAME = "--machine NAME, --fit LOG or --probe URL"
 
 
@@ -97,13 +96,14 @@ def _fitted(args: argparse.Namespace) -> Assumed:
         args.engines,
         find_cache=not args.kv_budget,
         find_sequences=not args.max_sequences,
+        hidden_engines=args.engines if any(e.observed and e.observed.opaque for e in log) else 1,
     )
     title = (
         f"fitted to {fitted.requests:,} requests of {_shown(args.fit)} "
         f"(half of them within {fitted.median_miss:.0%})"
     )
     doubts = []
-    if fitted.median_miss > _POOR_FIT:
+    if fitted.median_miss > POOR_FIT:
         doubts.append(
             "That is a poor fit: check --engines, and that the log has all their traffic."
         )

@@ -4,13 +4,14 @@ A saturated engine does not reveal its terms one by one, so they lean towards a 
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gateway.errors import UserError
+from gateway.scheduling.engine.capacity import Capacity
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import StepTime
 from loadgen.request import Observed, Request
@@ -21,8 +22,10 @@ from loadgen.workload.prefixes import coarser, with_prefix_ids
 
 Values = NDArray[np.float64]
 
+POOR_FIT = 0.15  # Of `Fitted.median_miss`.
+
 _LEAST_REQUESTS = 20
-_MOST_OUTPUT_TOKENS = 120_000  # Each trial replays them all.
+_MOST_REQUESTS, _MOST_OUTPUT_TOKENS = 1000, 120_000  # Each trial replays them all.
 _OVERHEAD_S = 0.05  # Shorter times say more about the network than about the engine.
 _USUAL_MISS = 0.1  # Larger misses, of logarithms, count only in proportion.
 _PRIOR_WEIGHT = 0.02
@@ -31,6 +34,7 @@ _CLEARLY_BETTER = 0.7
 _CLOSE_MISS = 0.03
 _KEYS_A_PROMPT = 200  # Each trial looks every one up.
 _CACHED_BLOCK_TOKENS = 64
+_UNSTATED_SEQUENCES = Capacity(0).max_sequences
 
 
 @dataclass(frozen=True)
@@ -49,16 +53,32 @@ def fit_engine(
     *,
     find_cache: bool = True,
     find_sequences: bool = True,
+    hidden_engines: int = 1,
 ) -> Fitted:
-    """`engines` served the log, unless it names them. Rows without times count as load."""
+    """`engines` served the log, unless it names addresses, each of which has `hidden_engines`.
+
+    Rows without times count as load.
+    """
     names = Counter(each.observed.engine for each in log if each.observed and each.observed.engine)
     if names:
-        ((busiest, _),), engines = names.most_common(1), 1
+        ((busiest, _),), engines = names.most_common(1), hidden_engines
         log = [each for each in log if each.observed and each.observed.engine == busiest]
-    sizes = Counter(each.observed.kv_tokens for each in log if each.observed)
-    stated = next((size for size, _ in sizes.most_common() if size), None) if find_cache else None
-    replay = _Replay(_busiest_stretch(sorted(map(_as_sent, log), key=_arrival_s)), engines)
+    seen = [each.observed for each in log if each.observed]
+    known = [each for each in seen if not each.opaque]
+    stated = _usual(each.kv_tokens for each in known) if find_cache else None
+    sent = sorted(map(as_sent, log), key=_arrival_s)
+    replay = _Replay(busiest_stretch(sent, _MOST_REQUESTS, _MOST_OUTPUT_TOKENS), engines)
     sequences, tokens = replay.peaks()
+    # A gateway keeps to the engine's slots, so the engine's own times never show them.
+    slots = _usual(each.max_sequences for each in known)
+    if not slots and any(each.waited_for == "slots" for each in known):
+        slots = sequences
+    if find_sequences and slots and slots != _UNSTATED_SEQUENCES:
+        prior, find_sequences = replace(prior, max_sequences=slots), False
+    if {each.prefix_caching for each in known} == {False} and not any(
+        each.cached_tokens for each in seen
+    ):
+        prior = replace(prior, prefix_caching=False)
     if stated:
         prior, find_cache = replace(prior, kv_tokens=max(stated, prior.block_tokens)), False
     elif find_cache:
@@ -78,12 +98,16 @@ def fit_engine(
     )
 
 
+def _usual(counts: Iterable[int | None]) -> int | None:
+    return next((count for count, _ in Counter(counts).most_common() if count), None)
+
+
 class _Replay:
     def __init__(self, requests: Sequence[Request], engines: int) -> None:
         key_tokens = sum(each.prompt_tokens for each in requests) // len(requests) // _KEYS_A_PROMPT
         self._requests = [coarser(each, key_tokens) for each in with_prefix_ids(requests)]
         self._engines = engines
-        self._timed = [place for place, each in enumerate(requests) if _end_s(each)]
+        self._timed = [place for place, each in enumerate(requests) if took_s(each)]
         seen = [requests[place].observed or Observed() for place in self._timed]
         self._seen_s = np.array([(each.first_token_s, each.end_s) for each in seen], float).T
 
@@ -150,7 +174,7 @@ class _Replay:
         return float(best @ best), spec_at(point)
 
 
-def _as_sent(request: Request) -> Request:
+def as_sent(request: Request) -> Request:
     """As the engine saw it: after its wait in a gateway, whatever became of earlier turns."""
     seen = request.observed or Observed()
     queue_s = seen.queue_s or 0.0
@@ -162,27 +186,27 @@ def _as_sent(request: Request) -> Request:
     return replace(request, arrival_s=request.arrival_s + queue_s, pause_s=None, observed=observed)
 
 
-def _busiest_stretch(log: Sequence[Request]) -> list[Request]:
-    """As many timed requests as a fit can afford, and those that ran beside them as load."""
-    timed = [each for each in log if _end_s(each)]
+def busiest_stretch(log: Sequence[Request], most: int, most_output_tokens: int) -> list[Request]:
+    """As many timed requests as a replay can afford, and those that ran beside them as load."""
+    timed = [each for each in log if took_s(each)]
     if len(timed) < _LEAST_REQUESTS:
         raise UserError(
             f"a fit needs {_LEAST_REQUESTS} requests with the time of their end, and the log has "
             f"{len(timed)}; `sortedf serve --observe --request-log FILE` writes such a log"
         )
     mean_output = max(1.0, sum(each.output_tokens for each in timed) / len(timed))
-    count = min(len(timed), 1000, max(_LEAST_REQUESTS, int(_MOST_OUTPUT_TOKENS / mean_output)))
+    count = min(len(timed), most, max(_LEAST_REQUESTS, int(most_output_tokens / mean_output)))
     start = min(
         range(len(timed) - count + 1),
         key=lambda first: timed[first + count - 1].arrival_s - timed[first].arrival_s,
     )
     chosen = timed[start : start + count]
-    from_s, to_s = chosen[0].arrival_s, max(each.arrival_s + _end_s(each) for each in chosen)
+    from_s, to_s = chosen[0].arrival_s, max(each.arrival_s + took_s(each) for each in chosen)
     kept = set(map(id, chosen))
     return [
         each if id(each) in kept else replace(each, observed=None)
         for each in log
-        if from_s <= each.arrival_s + _end_s(each) and each.arrival_s <= to_s
+        if from_s <= each.arrival_s + took_s(each) and each.arrival_s <= to_s
     ]
 
 
@@ -190,6 +214,6 @@ def _arrival_s(request: Request) -> float:
     return request.arrival_s
 
 
-def _end_s(request: Request) -> float:
+def took_s(request: Request) -> float:
     """From its arrival; 0 where the log does not say."""
     return max(0.0, (request.observed and request.observed.end_s) or 0.0)

@@ -104,6 +104,16 @@ def compare(results: Sequence[Result]) -> list[Comparison]:
     return sorted(comparisons, key=lambda each: each.rate_per_s or math.inf)
 
 
+def paired(results: Mapping[str, Result]) -> Comparison:
+    """Of results that have the same requests in the same order, at whatever times."""
+    return Comparison(
+        [
+            Run(name, own, summarize(own), {(0, 0, 0, at): e for at, e in enumerate(own.records)})
+            for name, own in results.items()
+        ]
+    )
+
+
 def unlike_settings(results: Sequence[Result]) -> dict[str, list[str]]:
     """For each label that stands for more than one setup, the settings that differ."""
     setups: dict[str, list[dict[str, str]]] = defaultdict(list)

@@ -1,0 +1,1 @@
+"""What the gateway did for the traffic in its request log."""
