@@ -37,6 +37,7 @@ class EngineServer:
         self.model_name = model_name
         self.context_tokens = context_tokens or runner.model.spec.longest_tokens
         self._random = random.Random(seed)
+        self._collector = EngineMetrics(runner, model_name)
 
     @asynccontextmanager
     async def listen(self, host: str = "127.0.0.1", port: int = 0) -> AsyncIterator[str]:
@@ -146,7 +147,7 @@ class EngineServer:
         return web.Response()
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        page = generate_latest(EngineMetrics(self.runner, self.model_name))
+        page = generate_latest(self._collector)
         return web.Response(body=page, content_type="text/plain", charset="utf-8")
 
 
