@@ -7,7 +7,7 @@ backends:
     models: []            # Else those that the engine lists. "*" takes any name.
     kv_budget:            # Tokens. Else the kv_budget below, else what the engine reports.
     max_sequences:        # Else what the engine reports, else 1024.
-    max_prefill_tokens:   # Prompt tokens that may await their first token. Else by the budget.
+    max_prefill_tokens:   # Prompt tokens that may await their first token. Else measured.
     context_tokens:       # Else what the engine reports.
     prefix_caching:       # Whether a shared prefix is held once. Else by the engine.
     tokenizer:            # Else the tokenizer below.
@@ -42,6 +42,15 @@ api_keys_file:    # On each line: KEY [HIGHEST CLASS] [name=TENANT] [trusted]
 extra_routes: []  # More paths to pass to an engine, outside the budget.
 request_log:      # A file, or "-" for standard output.
 batch_dir:        # Turns on the Batch and Files APIs, and stores them.
+
+tls:
+  cert_file:  # PEM. With it the port serves HTTPS.
+  key_file:   # Its key, if that is a separate file.
+
+quotas:
+  requests_per_minute: {}  # By tenant, such as {search: 600, "*": 60}.
+  tokens_per_minute: {}
+  excess: refuse           # Or background.
 
 predictor:
   state_file:               # Keeps what was learned across restarts.

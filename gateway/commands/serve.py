@@ -61,7 +61,9 @@ async def _serve(config: Config, args: argparse.Namespace) -> int:
         loop.add_signal_handler(number, stops.put_nowait, None)
     loop.add_signal_handler(signal.SIGHUP, reload_wanted.set)
     async with listening(service, batch_api(service)) as port:
-        log.info("listening on http://%s:%d", config.settings.host, port)
+        log.info(
+            "listening on %s://%s:%d", "https" if config.tls else "http", config.settings.host, port
+        )
         _calm_collector()
         service.spawn(_reload_on_signal(service, args, reload_wanted))
         await _first(asyncio.create_task(stops.get()), service)

@@ -9,7 +9,7 @@ from functools import cache
 from itertools import takewhile
 from pathlib import Path
 
-from gateway.config.settings import TENANT_NAME, TENANT_NAME_RULE, Backend, Settings
+from gateway.config.settings import TENANT_NAME, TENANT_NAME_RULE, Backend, Settings, Tls
 from gateway.errors import UserError
 from gateway.estimation.tokenizer import LocalTokenizer
 from gateway.files.reading import read_text
@@ -43,6 +43,8 @@ class Config:
     targets: tuple[Target, ...]
     keys: Mapping[str, ClientKey] = field(repr=False)
     log_key: bytes = field(default=b"", repr=False)  # For the request log's hashes.
+    admin_key: str = field(default="", repr=False)  # It may drain engines, and nothing else.
+    tls: ssl.SSLContext | None = None
 
 
 def resolve(settings: Settings, environ: Mapping[str, str]) -> Config:
@@ -61,7 +63,16 @@ def resolve(settings: Settings, environ: Mapping[str, str]) -> Config:
             )
         )
     log_key = os.fsencode(environ.get("SORTEDF_REQUEST_LOG_KEY", ""))
-    return Config(settings, tuple(targets), _client_keys(settings, environ), log_key)
+    keys, admin_key = _client_keys(settings, environ), environ.get("SORTEDF_ADMIN_KEY", "").strip()
+    return Config(settings, tuple(targets), keys, log_key, admin_key, server_tls(settings.tls))
+
+
+def server_tls(files: Tls) -> ssl.SSLContext | None:
+    if not files.cert_file:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    _load_certificate(context, files.cert_file, files.key_file)
+    return context
 
 
 def _engine_key(backend: Backend, environ: Mapping[str, str]) -> str | None:

@@ -89,6 +89,8 @@ Count: TypeAlias = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le
 Seconds: TypeAlias = Annotated[float, BeforeValidator(_fraction), Field(gt=0, le=1e7)]
 Weight: TypeAlias = Annotated[float, BeforeValidator(_fraction), Field(ge=1e-3, le=1e6)]
 TenantName: TypeAlias = Annotated[str, AfterValidator(_tenant_name)]
+AnyTenant: TypeAlias = Annotated[str, AfterValidator(lambda n: n if n == "*" else _tenant_name(n))]
+PerTenant: TypeAlias = Annotated[dict[AnyTenant, Count], BeforeValidator(_pairs)]
 Names: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 
 
@@ -166,6 +168,23 @@ class Replicas(Section):
     lease_s: Seconds = 5
 
 
+class Quotas(Section):
+    requests_per_minute: PerTenant = {}
+    tokens_per_minute: PerTenant = {}
+    excess: Annotated[Literal["refuse", "background"], BeforeValidator(_lower)] = "refuse"
+
+
+class Tls(Section):
+    cert_file: Path | None = None
+    key_file: Path | None = None
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("has a key_file, so it needs a cert_file")
+        return self
+
+
 class Settings(Section):
     backends: Annotated[tuple[Backend, ...], BeforeValidator(_listed)] = ()
     host: Annotated[str, Field(min_length=1)] = "127.0.0.1"
@@ -194,6 +213,8 @@ class Settings(Section):
     request_log: str | None = None
     batch_dir: Path | None = None
     redis: str | None = Field(default=None, repr=False)
+    tls: Tls = Tls()
+    quotas: Quotas = Quotas()
     predictor: Prediction = Prediction()
     limits: Limits = Limits()
     timeouts: Timeouts = Timeouts()

@@ -24,6 +24,8 @@ _FLAGS = {
     "--backend": (("backends",), "URL", "an engine; repeat it for several"),
     "--host": (("host",), "H", "the address to listen on (default: 127.0.0.1)"),
     "--port": (("port",), "N", "the port to listen on (default: 9000)"),
+    "--tls-cert": (("tls", "cert_file"), "FILE", "serve HTTPS with this PEM certificate"),
+    "--tls-key": (("tls", "key_file"), "FILE", "its key, if that is a separate file"),
     "--policy": (("policy",), "NAME", f"{', '.join(POLICIES)} (default: sorted-f)"),
     "--kv-budget": (("kv_budget",), "TOKENS", "of each engine (default: ask the engine)"),
     "--tokenizer": (("tokenizer",), "NAME_OR_PATH", "count prompts here, not on the engine"),
@@ -43,7 +45,12 @@ _SWITCHES = {
         "predict lengths without max_tokens, for honest benchmarks with forced lengths",
     ),
 }
-_OTHER_VARIABLES = ("SORTEDF_CONFIG", "SORTEDF_API_KEYS", "SORTEDF_REQUEST_LOG_KEY")
+_OTHER_VARIABLES = (
+    "SORTEDF_CONFIG",
+    "SORTEDF_API_KEYS",
+    "SORTEDF_ADMIN_KEY",
+    "SORTEDF_REQUEST_LOG_KEY",
+)
 # Kubernetes sets these for a Service whose name starts with "sortedf".
 _SERVICE_LINK = re.compile(r"_SERVICE_(HOST|PORT)|_PORT_\d+_|_PORT=(tcp|udp)://")
 _SECRET_KEYS = {"redis", "url", "backends", "api_key_env"}

@@ -52,6 +52,8 @@ class Exchange:
         self.incoming.slot.leave()
         self.forwarder.close()
         record = self._record()
+        if charge := self.admission.charge:
+            charge.settle(self._used_tokens(record))
         if trace := self.forwarder.trace:
             trace.end(record, self.forwarder.whole_answer)
         return record
@@ -60,6 +62,16 @@ class Exchange:
         """End the request from outside, with an answer that says why."""
         self.forwarder.attempts.stop(refusal)
         self.admission.stop(refusal)
+
+    def _used_tokens(self, record: RequestRecord) -> int | None:
+        """What a tenant pays for: an answer, or as much of one as was made when its client left."""
+        job, left = self.admission.job, record.outcome in (Outcome.CANCELLED, Outcome.SLOW_CLIENT)
+        if record.outcome is Outcome.COMPLETED:
+            output_tokens = record.output_tokens
+            return output_tokens and (record.prompt_tokens or 0) + output_tokens
+        if not (left and record.attempts):
+            return 0
+        return job.prompt_tokens + job.progress.tokens if job else None
 
     def _record(self) -> RequestRecord:
         incoming, admission, attempts = self.incoming, self.admission, self.forwarder.attempts
@@ -75,6 +87,7 @@ class Exchange:
             capacity=engine.ledger.capacity if engine else None,
             priority=admission.priority,
             background=admission.background,
+            over_quota=bool(admission.charge and admission.charge.over),
             tenant=incoming.tenant or None,
             session=job.session if job else None,
             stream=incoming.stream,

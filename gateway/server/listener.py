@@ -1,8 +1,12 @@
 """Puts a service on a port."""
 
+import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections import deque
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from functools import partial
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
@@ -14,6 +18,39 @@ from gateway.server.service import Service
 _ACCEPT_BACKLOG = 4096
 _MAX_HEADER_BYTES = 64 << 10  # As much as engines take. Signed tokens and cookies are long.
 _KEEP_ALIVE_S = 620  # Longer than load balancers keep idle connections, so they close first.
+_LOSSES_AT_ONCE = 64
+
+
+class _Server(web.Server):
+    """Ends lost connections a few at a time, or a proxy's restart would stall every stream."""
+
+    def __init__(self, handler: Handler, **options: Any) -> None:
+        super().__init__(handler, handler_cancellation=True)  # A hang-up frees its place.
+        self._options = options
+        self._losses: deque[Callable[[], None]] = deque()
+
+    def __call__(self) -> web.RequestHandler:
+        connection = _Connection(self, loop=asyncio.get_running_loop(), **self._options)
+        connection.later = self._later
+        return connection
+
+    def _later(self, end: Callable[[], None]) -> None:
+        if not self._losses:
+            asyncio.get_running_loop().call_soon(self._end_some)
+        self._losses.append(end)
+
+    def _end_some(self) -> None:
+        if len(self._losses) > _LOSSES_AT_ONCE:
+            asyncio.get_running_loop().call_soon(self._end_some)
+        for _ in range(min(len(self._losses), _LOSSES_AT_ONCE)):
+            self._losses.popleft()()
+
+
+class _Connection(web.RequestHandler):
+    later: Callable[[Callable[[], None]], None]
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        self.later(partial(super().connection_lost, exc))
 
 
 def _no_client_text(record: logging.LogRecord) -> bool:
@@ -30,9 +67,8 @@ async def listening(
     host, port = service.config.settings.host, service.config.settings.port
     logging.getLogger("aiohttp.server").addFilter(_no_client_text)
     routes = Routes(service)
-    server = web.Server(
+    server = _Server(
         routes.handle,
-        handler_cancellation=True,  # A client that hangs up frees its place at once.
         access_log=None,
         max_line_size=_MAX_HEADER_BYTES,
         max_field_size=_MAX_HEADER_BYTES,
@@ -47,7 +83,8 @@ async def listening(
         if batches:
             routes.batches = await stack.enter_async_context(batches)
         try:
-            await web.TCPSite(runner, host, port, backlog=_ACCEPT_BACKLOG).start()
+            tls = service.certificate.listening if service.certificate else None
+            await web.TCPSite(runner, host, port, ssl_context=tls, backlog=_ACCEPT_BACKLOG).start()
         except (OSError, UnicodeError) as error:
             raise UserError(f"cannot listen on {host}:{port} (--host, --port): {error}") from None
         yield runner.addresses[0][1]

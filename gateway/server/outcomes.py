@@ -25,6 +25,7 @@ class Outcome(StrEnum):
     SLOW_CLIENT = "slow_client"
     BACKLOG_FULL = "backlog_full"
     BACKLOG_BYTES_FULL = "backlog_bytes_full"
+    RATE_LIMITED = "rate_limited"
     DEADLINE_UNREACHABLE = "deadline_unreachable"
     WAIT_EXPIRED = "wait_expired"
     NO_ENGINE = "no_engine"
@@ -39,6 +40,11 @@ OVERLOAD = (
     Outcome.DEADLINE_UNREACHABLE,
     Outcome.WAIT_EXPIRED,
 )
+# The client's own doing.
+CLIENTS_OWN = (
+    *(Outcome.CLIENT_ERROR, Outcome.BAD_REQUEST, Outcome.UNAUTHORIZED, Outcome.NOT_FOUND),
+    *(Outcome.TOO_LARGE, Outcome.SLOW_CLIENT, Outcome.RATE_LIMITED),
+)
 _STATUSES = {
     Outcome.BAD_REQUEST: 400,
     Outcome.UNAUTHORIZED: 401,
@@ -48,6 +54,7 @@ _STATUSES = {
     Outcome.BACKLOG_FULL: 429,
     Outcome.BACKLOG_BYTES_FULL: 429,
     Outcome.DEADLINE_UNREACHABLE: 429,
+    Outcome.RATE_LIMITED: 429,
     Outcome.INTERNAL_ERROR: 500,
     Outcome.ENGINE_ERROR: 502,
     Outcome.STREAM_BROKEN: 502,
@@ -73,7 +80,9 @@ class Refusal(Exception):
         response = json_response(dialect_of(route).error_body(self._error), self.status)
         if self.retry_after_s:
             response.headers["Retry-After"] = str(self.retry_after_s)
-        if self.outcome is Outcome.UNAUTHORIZED:
+        elif self.status == 429:
+            response.headers["x-should-retry"] = "false"
+        if self.status == 401:
             response.headers["WWW-Authenticate"] = "Bearer"
         if self.outcome in (Outcome.SHUTTING_DOWN, Outcome.SLOW_CLIENT):
             response.force_close()

@@ -12,6 +12,7 @@ from gateway.dialects import DIALECTS
 from gateway.server.admission.stored import STORED_ROUTE
 from gateway.server.outcomes import Outcome, Refusal, json_response
 from gateway.server.pages.cors import Cors
+from gateway.server.pages.draining import DRAIN, RESUME, drain_page
 from gateway.server.pages.gauges import gauges
 from gateway.server.pages.models import MODELS, models_page
 from gateway.server.pages.status import status
@@ -66,6 +67,8 @@ class Routes:
                 response = await batches(request)
             elif page and method in ("GET", "HEAD"):
                 response = await page(request)
+            elif path in (DRAIN, RESUME) and method == "POST":
+                response = await drain_page(service.receive(request), service.fleet)
             elif for_batches:
                 raise Refusal(Outcome.NOT_FOUND, _NO_BATCHES)
             else:
@@ -94,8 +97,7 @@ class Routes:
     async def _metrics(self, request: web.BaseRequest) -> web.Response:
         metrics = self._service.metrics
         metrics.gauges = gauges(status(self._service, asyncio.get_running_loop().time()))
-        for model in self._service.fleet.by_model:
-            metrics.series(model)
+        metrics.expect(self._service.fleet.by_model, self._service.access.classes)
         page = await asyncio.to_thread(generate_latest, metrics.registry)
         return web.Response(body=page, headers={"Content-Type": "text/plain; version=0.0.4"})
 

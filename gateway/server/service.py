@@ -13,6 +13,7 @@ from aiohttp import web
 from gateway.backends.discovery import Resolver, system_resolver
 from gateway.backends.fleet import Fleet
 from gateway.config.resolve import Config
+from gateway.errors import UserError
 from gateway.estimation.store import Estimators
 from gateway.server.admission.direct import DirectAdmission
 from gateway.server.admission.dispatcher import Dispatcher
@@ -20,8 +21,10 @@ from gateway.server.admission.events import EventSizes
 from gateway.server.admission.models import ModelViews
 from gateway.server.admission.parts import Parts
 from gateway.server.admission.queued import QueuedAdmission
+from gateway.server.admission.quota import Charge
 from gateway.server.admission.sizing import Sizer
 from gateway.server.admission.stored import StoredResponses
+from gateway.server.certificate import Certificate
 from gateway.server.exchange import Exchange
 from gateway.server.forwarding.forwarder import Forwarder
 from gateway.server.forwarding.outlet import Outlet
@@ -38,6 +41,7 @@ from gateway.server.telemetry.requestlog import RequestLog
 from gateway.server.telemetry.tracing import open_tracer
 from gateway.sharing.budget import SharedBudget
 from gateway.sharing.store import RedisStore
+from gateway.sharing.usage import MinuteUsage
 
 log = logging.getLogger("sortedf")
 
@@ -54,18 +58,22 @@ class Service:
         self.config = config
         self.access = Access(config)
         self.queues: Queues = {}
-        self.metrics = Metrics()
+        self.metrics = Metrics(settings)
         self.metrics.tenants.add_listed(self.access.tenants)
         self.fleet = Fleet(config, resolve)
         self.dispatcher = Dispatcher(self.fleet, settings, self.metrics)
+        self._usage = MinuteUsage()
         if settings.redis:
-            self.dispatcher.shared = SharedBudget(
+            self.dispatcher.shared = shared = SharedBudget(
                 RedisStore(settings.redis, settings.replicas.namespace),
                 self.dispatcher.scheduler,
                 lambda: (engine.ledger for engine in self.fleet.engines.values()),
                 settings.replicas.expected,
                 settings.replicas.lease_s,
             )
+            store = RedisStore(settings.redis, settings.replicas.namespace)
+            self._usage = MinuteUsage(store, lambda: shared.up)
+        self.certificate = Certificate(settings.tls, config.tls) if config.tls else None
         self.estimators = Estimators(settings.predictor.state_file)
         self.sizer = Sizer(self.estimators, self.dispatcher.scheduler)
         self._parts = Parts(
@@ -76,6 +84,7 @@ class Service:
             self.dispatcher,
             StoredResponses(),
             EventSizes(self.spawn),
+            lambda: Charge(self._usage, self.spawn),
             lambda: self.draining,
         )
         self.resume_memory = ResumeMemory()
@@ -97,11 +106,16 @@ class Service:
         await self.fleet.update()
         for work in (self.dispatcher.run(), self.fleet.watch(), self.estimators.keep_saving()):
             self.spawn(work)
+        if self.certificate:
+            self.spawn(self.certificate.watch())
+
+    def receive(self, request: web.BaseRequest) -> Incoming:
+        return Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
 
     async def serve(
         self, request: web.BaseRequest, cors: dict[str, str], *, queued: bool
     ) -> web.StreamResponse:
-        incoming = Incoming(request, self.config.settings, self.access, QueueSlot(self.queues))
+        incoming = self.receive(request)
         incoming.answer_headers |= cors
         return (await self.run(incoming, queued=queued))[0]
 
@@ -134,6 +148,8 @@ class Service:
 
     async def reload(self, config: Config) -> None:
         old, new = self.config.settings, config.settings
+        if bool(self.certificate) != bool(config.tls):
+            raise UserError("turning TLS on or off needs a restart")
         opened = RequestLog(new.request_log) if new.request_log else None
         closing, self._log = self._log, opened
         if fixed := [key for key in _NEED_RESTART if getattr(old, key) != getattr(new, key)]:
@@ -142,6 +158,8 @@ class Service:
             config = replace(config, settings=new)
         self.config, self.access, self.dispatcher.settings = config, Access(config), new
         self.metrics.tenants.add_listed(self.access.tenants)
+        if self.certificate and config.tls:
+            self.certificate.use(new.tls, config.tls)
         if closing:
             await asyncio.to_thread(closing.close)
         await self.fleet.update(config)
@@ -171,6 +189,8 @@ class Service:
         self._parts.bodies.close()
         if self.dispatcher.shared:
             await self.dispatcher.shared.close()
+        if self._usage.store:
+            await self._usage.store.close()
         await self.estimators.save()
         if self.tracer:
             await self.tracer.close()

@@ -1,4 +1,4 @@
-"""The only code that talks to Redis: leased entries, written and read in one atomic round trip."""
+"""The only code that talks to Redis: leased entries and quotas, each in one round trip."""
 
 import asyncio
 import secrets
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from gateway.errors import UserError
+from gateway.sharing.window import SPAN_S, Amount, Verdict
 
 FORMAT_VERSION = 1
 _TIMEOUT_S = 0.5
@@ -46,10 +47,11 @@ class RedisStore:
             self._redis = Redis.from_url(url, socket_timeout=None)
         except ValueError:
             raise UserError("--redis: not a valid URL, such as redis://host:6379/0") from None
-        self._script = self._redis.register_script(
-            (files(__package__) / "exchange.lua").read_text()
+        self._script, self._quota = (
+            self._redis.register_script((files(__package__) / name).read_text())
+            for name in ("exchange.lua", "quota.lua")
         )
-        prefix = f"sortedf:v{FORMAT_VERSION}:{{{namespace}}}"
+        self._prefix = prefix = f"sortedf:v{FORMAT_VERSION}:{{{namespace}}}"
         self._keys = [f"{prefix}:entries", f"{prefix}:written"]
         self._replica = secrets.token_hex(6)
         self._cursor = 0
@@ -74,6 +76,17 @@ class RedisStore:
             ]
         self._cursor = int(now)
         return {subject.decode() for subject in refused}, changes
+
+    async def book(self, tenant: str, wanted: Amount, limit: Amount, patience_s: float) -> Verdict:
+        async with self._call():
+            booked, wait_ms, second, *used, reset_ms = await self._quota(
+                [f"{self._prefix}:quota:{tenant}"], [*wanted, *limit, patience_s, SPAN_S]
+            )
+        return Verdict(bool(booked), wait_ms / 1000, second, Amount(*used), reset_ms / 1000)
+
+    async def refund(self, tenant: str, second: int, tokens: int) -> None:
+        async with self._call():
+            await self._quota([f"{self._prefix}:quota:{tenant}"], [second, tokens])
 
     async def problem(self) -> str | None:
         try:

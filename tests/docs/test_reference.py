@@ -1,22 +1,21 @@
 """The manual's reference tables say what the code does."""
 
-import argparse
 import re
 from dataclasses import fields
 from operator import attrgetter
+from typing import get_args
 
 import yaml
 
 from gateway.config import sources
-from gateway.config.settings import Backend, Section, Settings
+from gateway.config.settings import Backend, KindName, Section, Settings
 from gateway.dialects import DIALECTS
 from gateway.estimation.output import state
-from gateway.scheduling.job import Wait
 from gateway.server import service
 from gateway.server.intake import hints
 from gateway.server.outcomes import Outcome, Refusal
 from gateway.server.routes import PASSED_ROUTES
-from gateway.server.telemetry.record import LOG_VERSION, RequestRecord
+from gateway.server.telemetry.record import LOG_VERSION, WAITS, RequestRecord
 from gateway.sharing.store import FORMAT_VERSION
 from gateway.traces.options import FIELDS
 from loadgen.engine.machines import MACHINES
@@ -35,10 +34,17 @@ def keys_of(settings, prefix=""):
         yield from keys_of(value, f"{name}.") if isinstance(value, Section) else [prefix + name]
 
 
+def settings_in(text):
+    """Each key of the first column, with the default in its brackets and the flag after it."""
+    cells = " ".join(row[0] for row in rows(text))
+    found = re.findall(r"`(\w[\w.]*)`(?: \((.+?)\))?(?:, `(--[\w-]+)`)?", cells)
+    return {key: (default, flag) for key, default, flag in found}
+
+
 def test_every_setting_is_listed_with_its_default():
-    listed = {names(row[0])[0]: row[1] for row in rows(KEYS + LIMITS)}
+    listed = settings_in(KEYS + LIMITS)
     assert listed.keys() == set(keys_of(DEFAULTS))
-    for key, cell in listed.items():
+    for key, (cell, _) in listed.items():
         default = attrgetter(key)(DEFAULTS)
         if not cell:
             assert default in (None, (), {}), key
@@ -48,20 +54,20 @@ def test_every_setting_is_listed_with_its_default():
         else:
             assert number(cell) == default, key
     assert first_column("configuration", "A backend") == Backend.model_fields.keys()
+    kinds = dict(map(tuple, rows(section("configuration", "A backend"))))["`kind`"]
+    assert tuple(names(kinds)) == get_args(KindName)
 
 
 def test_every_flag_stands_beside_its_key():
-    sources.add_arguments(parser := argparse.ArgumentParser(add_help=False))
-    flags = set(re.findall(r"--[\w-]+", parser.format_usage())) - {"--config"}
-    listed = {flag: key for row in rows(KEYS) for key, *rest in [names(row[0])] for flag in rest}
-    assert listed.keys() == flags
-    for flag, key in listed.items():
-        assert flag[2:].replace("-", "_") in key
+    flags = {
+        flag: ".".join(key) for flag, (key, *_) in (sources._FLAGS | sources._SWITCHES).items()
+    }
+    assert {flag: key for key, (_, flag) in settings_in(KEYS).items() if flag} == flags
 
 
 def test_the_keys_that_need_a_restart_are_set_apart():
-    later = rows(KEYS.partition("at the next start")[2])
-    assert {names(row[0])[0].partition(".")[0] for row in later} == set(service._NEED_RESTART)
+    later = settings_in(KEYS.partition("at the next start")[2])
+    assert {key.partition(".")[0] for key in later} == set(service._NEED_RESTART)
 
 
 def test_every_outcome_is_listed_with_its_status():
@@ -91,7 +97,7 @@ def test_routes_and_headers():
 def test_the_request_log_and_its_reasons():
     line = RequestRecord("id", "/route", 0.0).log_line(b"")
     assert first_column("monitoring", "Request log") == line.keys()
-    assert first_column("monitoring", "Why a request waited") == {*Wait, "no_engine"}
+    assert first_column("monitoring", "Why a request waited") == set(WAITS)
 
 
 async def test_the_status_page(rig):

@@ -7,6 +7,7 @@ from gateway.backends.engine import Engine
 from gateway.dialects.summary import Summary
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job
+from gateway.server.admission.quota import Charge
 from gateway.server.outcomes import Refusal
 
 
@@ -17,6 +18,7 @@ class Admission(ABC):
     job: Job | None = None  # Only a request that generates text has one.
     hides_output = False  # Its stream may be silent while the engine works.
     tokens_per_event = 1.0  # In the streams of the engine that it was last given.
+    charge: Charge | None = None  # Only a tenant with a quota has one.
     # What is known so far, for the request's record, which says what each means.
     first_job: Job | None = None  # Before any resumption.
     forecast: Forecast | None = None

@@ -1,5 +1,8 @@
 """A request that generates no text: it goes at once to an engine with few like it."""
 
+import asyncio
+import math
+
 from gateway.backends.engine import Engine
 from gateway.config.settings import BACKGROUND
 from gateway.dialects.fields import read_model
@@ -7,11 +10,15 @@ from gateway.dialects.responses import RESPONSES
 from gateway.dialects.summary import Summary
 from gateway.server.admission.base import Admission
 from gateway.server.admission.parts import Parts
+from gateway.server.admission.quota import limit_of
 from gateway.server.admission.stored import STORED_ROUTE
 from gateway.server.intake.access import NO_TENANT
 from gateway.server.intake.forms import model_in_form
 from gateway.server.intake.incoming import Incoming
 from gateway.server.outcomes import Outcome, Refusal, no_engine, unknown_model
+
+_EMBEDDINGS = "/v1/embeddings"
+_BYTES_PER_TOKEN = 4
 
 
 class DirectAdmission(Admission):
@@ -52,6 +59,10 @@ class DirectAdmission(Admission):
         slot.tenant = NO_TENANT
         queue = ("passing", model, tenant.listed and tenant.name, incoming.batched)
         incoming.hold(queue, len(body))
+        if incoming.route == _EMBEDDINGS and body and (limit := limit_of(incoming)):
+            self.charge = self._parts.new_charge()
+            tokens = len(body) // _BYTES_PER_TOKEN
+            await asyncio.sleep(await self.charge.reserve(incoming, limit, tokens, 0, math.inf))
 
     async def next_engine(self) -> Engine:
         engines = [each for each in self._parts.views[self.model].some() if each.serving]

@@ -1,5 +1,6 @@
 """A request that generates text: it is estimated, waits for its turn, and teaches the predictor."""
 
+import asyncio
 import math
 from collections.abc import Callable
 
@@ -13,6 +14,7 @@ from gateway.scheduling.job import Job
 from gateway.server.admission.base import Admission
 from gateway.server.admission.context import fit_to_context
 from gateway.server.admission.parts import Parts
+from gateway.server.admission.quota import limit_of
 from gateway.server.admission.stored import Stored
 from gateway.server.intake import hints
 from gateway.server.intake.incoming import Incoming
@@ -27,7 +29,8 @@ from gateway.server.outcomes import (
     unknown_model,
 )
 from gateway.server.stages import next_stage
-from gateway.server.telemetry.record import NO_ENGINE
+from gateway.server.telemetry.record import NO_ENGINE, QUOTA
+from gateway.sharing.window import Amount
 
 _LONGEST_RETRY_AFTER_S = 60  # SDKs ignore a longer one, or give up.
 
@@ -125,6 +128,8 @@ class QueuedAdmission(Admission):
         ) as prompt:
             job = await self._size(prompt, hint_tokens)
         del prompt
+        if limit := limit_of(incoming):
+            await self._take_quota(job, limit)
         await next_stage()
         self._submit(job)
 
@@ -152,6 +157,30 @@ class QueuedAdmission(Admission):
         if not incoming.settings.observe:
             fit_to_context(self._estimate, prompt, view.longest_prompt)
         return job
+
+    async def _take_quota(self, job: Job, limit: Amount) -> None:
+        incoming, demotes = self._incoming, self._incoming.settings.quotas.excess == BACKGROUND
+        if demotes and self.background:
+            return
+        # Only a client's own limit makes sure that parallel requests cannot overshoot.
+        tokens = job.prompt_tokens + job.sequences * (self.max_tokens or job.forecast.high)
+        patience_s = 0 if demotes else min(self._useful_s(), incoming.settings.limits.max_wait_s)
+        self.charge = charge = self._parts.new_charge()
+        try:
+            wait_s = await charge.reserve(incoming, limit, tokens, job.prompt_tokens, patience_s)
+        except Refusal:
+            if not demotes:
+                raise
+            self._move_to_background()
+            incoming.hold((self.model, self._priority), len(incoming.body))
+            return
+        if wait_s:
+            self.waited_for, began_s = QUOTA, incoming.loop.time()
+            try:
+                async with incoming.interruptible(None):
+                    await asyncio.sleep(wait_s)
+            finally:
+                self.queue_s = (self.queue_s or 0) + incoming.loop.time() - began_s
 
     def _move_to_background(self) -> None:
         """It has a queue of its own there, and the deadline of its former class does not apply."""

@@ -29,6 +29,8 @@ class Access:
         self.anyone = ClientKey(self.classes[0], trusted=True)
         # Only digests are compared, so the time taken reveals neither a key's start nor its size.
         self._keys = {_digest(key): rights for key, rights in config.keys.items()}
+        self._trusted = {digest for digest, rights in self._keys.items() if rights.trusted}
+        self._trusted |= {_digest(config.admin_key)} if config.admin_key else set()
         weights = {key.tenant: 1.0 for key in config.keys.values() if key.tenant}
         weights |= settings.tenant_weights
         self.tenants = {name: Tenant(name, weight, True) for name, weight in weights.items()}
@@ -40,12 +42,19 @@ class Access:
         """One valid key is enough: a client that is signed in elsewhere sends that token too."""
         if not self._keys:
             return self.anyone
-        bearers = (each.partition(" ") for each in request.headers.getall("Authorization", ()))
-        given = [key for scheme, _, key in bearers if scheme.lower() == "bearer"]
-        for key in (*given, *request.headers.getall("x-api-key", ())):
-            if rights := self._keys.get(_digest(key.strip())):
+        for digest in _given_digests(request):
+            if rights := self._keys.get(digest):
                 return rights
         raise Refusal(Outcome.UNAUTHORIZED, "Missing or wrong API key.", code="invalid_api_key")
+
+    def require_trust(self, request: web.BaseRequest) -> None:
+        """Unlike the rest, this is closed to everyone where there are no keys."""
+        if self._trusted.isdisjoint(_given_digests(request)):
+            self.authenticate(request)
+            message = "This needs a trusted key, or the one in the gateway's SORTEDF_ADMIN_KEY."
+            refusal = Refusal(Outcome.UNAUTHORIZED, message)
+            refusal.status = 403
+            raise refusal
 
     def priority(self, request: web.BaseRequest, key: ClientKey) -> int:
         ceiling = self.classes.index(key.highest_class)
@@ -63,6 +72,12 @@ class Access:
         if not TENANT_NAME.fullmatch(name):
             raise Refusal(Outcome.BAD_REQUEST, f"x-sortedf-tenant must be {TENANT_NAME_RULE}.")
         return self.tenants.get(name) or Tenant(name)
+
+
+def _given_digests(request: web.BaseRequest) -> list[bytes]:
+    bearers = (each.partition(" ") for each in request.headers.getall("Authorization", ()))
+    given = [key for scheme, _, key in bearers if scheme.lower() == "bearer"]
+    return [_digest(key.strip()) for key in (*given, *request.headers.getall("x-api-key", ()))]
 
 
 def _digest(key: str) -> bytes:

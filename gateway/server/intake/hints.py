@@ -33,6 +33,11 @@ def client_timeout_s(headers: Mapping[str, str]) -> float | None:
     return None
 
 
+def is_retry(headers: Mapping[str, str]) -> bool:
+    """Those SDKs also count their attempts."""
+    return bool(_COUNT.fullmatch(headers.get("x-stainless-retry-count", "")))
+
+
 def session(headers: Mapping[str, str], tenant: str, named_in_body: str | None) -> int | None:
     """The same number in every process. No tenant can name another's session."""
     if not (name := next(filter(None, map(headers.get, _SESSION_HEADERS)), named_in_body)):

@@ -80,7 +80,7 @@ class Incoming:
         self.slot.take(queue, size, self.settings.limits, self._push_out)
 
     @asynccontextmanager
-    async def interruptible(self, limit_s: float) -> AsyncIterator[asyncio.Timeout]:
+    async def interruptible(self, limit_s: float | None) -> AsyncIterator[asyncio.Timeout]:
         """A timeout that also ends, with a `Refusal`, when the request is pushed out."""
         if self._pushed_out:
             raise self._pushed_out

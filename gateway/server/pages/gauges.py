@@ -8,9 +8,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 _ENGINE_GAUGES = {
     "engine_up": ("up", "Whether the engine is usable."),
     "engine_metrics_up": ("metrics_up", "Whether the engine's own metrics can be read."),
-    "num_requests_running": ("running", "Requests that this replica has on the engine."),
+    "num_requests_running": ("running", "Interactive requests that this replica has on it."),
+    "background_requests_running": ("background_running", "Its background requests there."),
+    "engine_drained": ("draining", "Whether it was drained or removed, and gets nothing new."),
     "kv_budget_tokens": ("kv_budget_tokens", "The engine's budget, which replicas share."),
-    "kv_used_tokens": ("kv_used_tokens", "KV tokens that this replica's requests hold."),
+    "kv_used_tokens": ("kv_used_tokens", "KV tokens that its interactive requests hold."),
+    "kv_background_tokens": ("kv_background_tokens", "Those that its background requests hold."),
     "kv_correction_tokens": ("kv_correction_tokens", "What traffic around the gateway holds."),
     "kv_learned_tokens": ("kv_learned_tokens", "What the cache is found to hold."),
     "kv_sequence_tokens": ("kv_sequence_tokens", "What a sequence takes beyond its tokens."),
@@ -24,16 +27,22 @@ _ENGINE_GAUGES = {
     "sessions_resident": ("resident_sessions", "Sessions in a turn on it, or expected back."),
 }
 _BACKLOG_GAUGES = {
-    "num_requests_waiting": ("waiting", "Requests in the backlog."),
+    "num_requests_waiting": ("waiting", "Interactive requests in the backlog."),
     "sessions_waiting": ("waiting_sessions", "Those that wait for a resident session's place."),
     "backlog_bytes": ("bytes", "Size of their bodies."),
     "backlog_work_seconds": ("work_s", "How long one engine would take to work the backlog off."),
+}
+_CLASS_GAUGES = {
+    "class_requests_waiting": ("waiting", "The class's requests in the backlog."),
+    "class_requests_running": ("running", "Those on an engine."),
+    "class_backlog_work_seconds": ("work_s", "How long one engine would take for those that wait."),
 }
 _TENANT_GAUGES = {
     "tenant_requests_waiting": ("waiting", "The tenant's requests in the backlog."),
     "tenant_requests_running": ("running", "Those on an engine."),
     "tenant_completed_total": ("completed", "Its completed requests."),
     "tenant_refused_total": ("refused", "Those turned away for lack of room or time."),
+    "tenant_over_quota_total": ("over_quota", "Those refused, held or demoted by its quota."),
     "tenant_prompt_tokens_total": ("prompt_tokens", "Of its completed requests."),
     "tenant_generation_tokens_total": ("output_tokens", "Of its completed requests."),
     "tenant_queue_seconds_total": ("queue_s", "Its requests' time in the backlog."),
@@ -46,16 +55,17 @@ def gauges(document: dict[str, Any]) -> list[Metric]:
         GaugeMetricFamily("sortedf_ready", "As /ready.", document["ready"]),
         GaugeMetricFamily("sortedf_observing", "Whether --observe is on.", document["observing"]),
     ]
-    for table, rows, label, key in (
-        (_ENGINE_GAUGES, document["engines"], "engine", "url"),
-        (_BACKLOG_GAUGES, document["backlogs"], "model_name", "model"),
-        (_TENANT_GAUGES, document["tenants"], "tenant", "tenant"),
+    for table, rows, labels in (
+        (_ENGINE_GAUGES, document["engines"], {"engine": "url"}),
+        (_BACKLOG_GAUGES, document["backlogs"], {"model_name": "model"}),
+        (_CLASS_GAUGES, document["classes"], {"model_name": "model", "priority": "priority"}),
+        (_TENANT_GAUGES, document["tenants"], {"tenant": "tenant"}),
     ):
         for name, (field, summary) in table.items():
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-            families.append(family := kind(f"sortedf_{name}", summary, labels=[label]))
+            families.append(family := kind(f"sortedf_{name}", summary, labels=[*labels]))
             for row in rows:
-                family.add_metric([row[key]], row[field] or 0)
+                family.add_metric([row[key] for key in labels.values()], row[field] or 0)
     serves = GaugeMetricFamily(
         "sortedf_engine_model_info", "Which engine serves which.", labels=["engine", "model_name"]
     )

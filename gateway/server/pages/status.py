@@ -1,10 +1,13 @@
 """The live state, as the document behind /status."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from gateway.backends.engine import ANY_MODEL, Engine
+from gateway.config.settings import BACKGROUND
+from gateway.scheduling.job import Job
 from gateway.server.intake.limits import NO_MODEL_YET, Queue
 from gateway.server.service import Service
 
@@ -20,6 +23,7 @@ class _Backlog:
 
 def status(service: Service, now_s: float) -> dict[str, Any]:
     shared = service.dispatcher.shared
+    by_tenant, by_class = _open_requests(service)
     return {
         "ready": service.ready,
         "draining": service.draining,
@@ -27,7 +31,8 @@ def status(service: Service, now_s: float) -> dict[str, Any]:
         "policy": service.dispatcher.scheduler.policy.name,
         "engines": [_engine(each, now_s) for each in service.fleet.engines.values()],
         "backlogs": _backlogs(service),
-        "tenants": _tenants(service),
+        "classes": _classes(service, by_class),
+        "tenants": _tenants(service, by_tenant),
         "redis": shared and {"up": shared.up, "replicas": shared.replicas},
     }
 
@@ -35,6 +40,8 @@ def status(service: Service, now_s: float) -> dict[str, Any]:
 def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
     ledger = engine.ledger
     ledger.advance(now_s)
+    background = [job for job in ledger.jobs if job.background]
+    background_tokens = ledger.own_tokens * _size(background) / (_size(ledger.jobs) or 1)
     return {
         "url": engine.url,
         "rank": engine.rank,
@@ -44,11 +51,14 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "models": engine.models,
         "up": not engine.problem,
         "problem": engine.problem,
-        "draining": engine.retired,
+        "draining": engine.retired or engine.drained,
+        "empty": engine.empty,
         "metrics_up": engine.metrics_up,
-        "running": len(ledger.jobs),
+        "running": len(ledger.jobs) - len(background),
+        "background_running": len(background),
         "kv_budget_tokens": engine.kv_budget,
-        "kv_used_tokens": round(ledger.own_tokens),
+        "kv_used_tokens": round(ledger.own_tokens - background_tokens),
+        "kv_background_tokens": round(background_tokens),
         "kv_correction_tokens": round(engine.correction_tokens),
         "kv_learned_tokens": engine.learned_tokens,
         "kv_sequence_tokens": round(ledger.memory.sequence_tokens),
@@ -65,10 +75,17 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
     }
 
 
+def _size(jobs: Iterable[Job]) -> int:
+    return sum(job.prompt_tokens + job.progress.tokens for job in jobs)
+
+
 def _backlogs(service: Service) -> list[dict[str, Any]]:
+    """Without background work, which is no reason to add engines."""
     queues, rows = service.queues, {model: _Backlog(model) for model in service.fleet.by_model}
     for key, queue in service.dispatcher.scheduler.backlogs.items():
         row = rows.setdefault(key[0], _Backlog(key[0]))
+        if key[1] >= len(service.access.classes):
+            continue
         row.waiting += len(queue.jobs)
         row.waiting_sessions += queue.waiting_sessions
         row.bytes += queues[key].bytes if key in queues else 0
@@ -83,14 +100,39 @@ def _backlogs(service: Service) -> list[dict[str, Any]]:
     return [asdict(each) for each in rows.values()]
 
 
-def _tenants(service: Service) -> list[dict[str, Any]]:
-    tenants = service.metrics.tenants
-    held = Counter(
-        (tenants.label(each.incoming.tenant), job.state.engine is not None)
+def _open_requests(service: Service) -> tuple[Counter[Any], Counter[Any]]:
+    """By tenant and by class. The last part of each key says whether they run."""
+    label = service.metrics.tenants.label
+    held = [
+        (each.incoming.tenant, (job.model, each.admission.priority), job.state.engine is not None)
         for each in service.exchanges
         if (job := each.admission.job)
+    ]
+    return Counter((label(name), runs) for name, _, runs in held), Counter(
+        each[1:] for each in held
     )
+
+
+def _classes(service: Service, held: Counter[Any]) -> list[dict[str, Any]]:
+    names = (*service.access.classes, BACKGROUND)
+    work_s = {(model, name): 0.0 for model in service.fleet.by_model for name in names}
+    for (model, priority), queue in service.dispatcher.scheduler.backlogs.items():
+        key = model, names[min(priority, len(names) - 1)]  # A reload may have removed classes.
+        work_s[key] = work_s.get(key, 0.0) + queue.work_s
+    return [
+        {
+            "model": key[0],
+            "priority": key[1],
+            "waiting": held[key, False],
+            "running": held[key, True],
+            "work_s": seconds,
+        }
+        for key, seconds in work_s.items()
+    ]
+
+
+def _tenants(service: Service, held: Counter[Any]) -> list[dict[str, Any]]:
     return [
         {"tenant": name, "waiting": held[name, False], "running": held[name, True], **asdict(usage)}
-        for name, usage in tenants.by_label.items()
+        for name, usage in service.metrics.tenants.by_label.items()
     ]

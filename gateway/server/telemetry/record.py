@@ -12,8 +12,8 @@ from gateway.scheduling.job import NO_PREFIX, JobState, Prefix, Wait
 from gateway.server.outcomes import Outcome
 
 LOG_VERSION = 2
-NO_ENGINE = "no_engine"  # The one cause of a wait that the scheduler does not see.
-WAITS = (*Wait, NO_ENGINE)
+NO_ENGINE, QUOTA = "no_engine", "quota"  # The causes of a wait that the scheduler does not see.
+WAITS = (*Wait, NO_ENGINE, QUOTA)
 _HASH_BYTES = 6  # Eight characters.
 
 
@@ -30,6 +30,7 @@ class RequestRecord(NamedTuple):
     capacity: Capacity | None = None
     priority: str | None = None
     background: bool = False
+    over_quota: bool = False  # So it was refused, held, or moved to the background.
     tenant: str | None = None
     session: int | None = None
     stream: bool = False
@@ -67,6 +68,7 @@ class RequestRecord(NamedTuple):
             "observe": self.observed,
             "priority": self.priority,
             "background": self.background,
+            "over_quota": self.over_quota,
             "tenant": self.tenant,
             "session": None if self.session is None else _keyed_hashes([self.session], secret),
             "stream": self.stream,

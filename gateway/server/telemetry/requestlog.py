@@ -29,6 +29,7 @@ class RequestLog:
             raise UserError(f"request_log: cannot open {destination}: {error.strerror}") from None
         self._lines: Queue[bytes | None] = Queue(_MAX_QUEUED_LINES)
         self._failing = False
+        self._mid_line = destination != "-" and _ends_mid_line(destination)
         self._writer = Thread(target=self._write_lines, daemon=True)
         self._writer.start()
 
@@ -48,11 +49,22 @@ class RequestLog:
     def _write_lines(self) -> None:
         while line := self._lines.get():
             try:
+                line = b"\n" * self._mid_line + line  # A cut line must not spoil the next.
                 while line:
-                    line = line[os.write(self._file, line) :]
+                    written = os.write(self._file, line)
+                    self._mid_line, line = line[written - 1 : written] != b"\n", line[written:]
                 self._failing = False
             except OSError as error:
                 if not self._failing:
                     log.warning("cannot write the request log: %s", error.strerror)
                 self._failing = True
         os.close(self._file)
+
+
+def _ends_mid_line(path: str) -> bool:
+    if not os.path.isfile(path):  # A pipe has no end to look at.
+        return False
+    with suppress(OSError), open(path, "rb") as file:
+        file.seek(-1, os.SEEK_END)
+        return file.read(1) != b"\n"
+    return False

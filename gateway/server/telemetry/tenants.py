@@ -15,6 +15,7 @@ _OTHER_TENANTS = "(other)"
 class Usage:
     completed: int = 0
     refused: int = 0  # For lack of room or time.
+    over_quota: int = 0
     prompt_tokens: int = 0
     output_tokens: int = 0
     queue_s: float = 0.0
@@ -41,6 +42,7 @@ class TenantUsage:
     def record(self, record: RequestRecord) -> None:
         usage = self.by_label[self.label(record.tenant)]
         usage.refused += record.outcome in OVERLOAD
+        usage.over_quota += record.over_quota
         usage.queue_s += record.queue_s or 0.0
         if record.sent_s is not None:
             usage.engine_s += record.latency_s - record.sent_s
