@@ -18,7 +18,7 @@ class Prices:
         self._as_printed = as_printed
         self.step_time = StepTime(Terms())
         self.engines = 1
-        self.step_s = self.full_step_s = Terms().base_s
+        self.step_s = Terms().base_s
         self.budget = self._slots = 100_000.0  # For jobs that wait for their first engine.
         self._sequence_tokens = 0.0
 
@@ -26,7 +26,6 @@ class Prices:
         rows = [
             (
                 each.step_s,
-                each.full_step_s,
                 each.memory.room(0),
                 each.slots,
                 each.memory.sequence_tokens,
@@ -38,7 +37,7 @@ class Prices:
         if rows:
             self.engines = len(rows)
             means = (sum(column) / len(rows) for column in zip(*rows, strict=True))
-            self.step_s, self.full_step_s, self.budget, self._slots, *rest = means
+            self.step_s, self.budget, self._slots, *rest = means
             self._sequence_tokens, *terms = rest
             self.step_time.terms = Terms(*terms)
 

@@ -35,7 +35,7 @@ class Progress:
     first_token_s: float | None = None
     last_token_s: float = 0.0
     seen: bool = False  # Whether the client has any of the answer.
-    cached_tokens: int | None = None  # Of the prompt, where the engine's usage says.
+    cached_tokens: int | None = None
 
 
 class Wait(StrEnum):
@@ -55,7 +55,7 @@ class JobState:
 
     number: int = -1  # Its place in order of arrival.
     arrival_s: float = 0.0
-    arrival_step: float = 0.0
+    started_s: float = 0.0
     cached_tokens: int = 0  # Believed cached: on its engine, or on the best one while it waits.
     shared_tokens: int = 0  # The part of those that running jobs hold.
     cost_s: float = 0.0

@@ -1,38 +1,71 @@
-"""Which engines a job may go to, the best first.
+"""Which of a model's engines a job may go to, the best first.
 
 An engine's price is the delay that the job would cause and suffer there. Computing what is not
 cached stalls all that runs, and each of its steps is longer by what the engine already holds.
+
+In a large fleet only a few are priced: some in turn, and those with a reason to be the best.
 """
 
-import math
+from collections import OrderedDict
 from collections.abc import Sequence
 from hashlib import blake2b
 
 from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job
-from gateway.scheduling.policy import Policy
-from gateway.scheduling.sessions import Sessions
+from gateway.scheduling.sessions import MAX_KEYS, Sessions
 
-_TRIES = 3  # If the best engines have no room, the others are unlikely to.
+FEW = 8
 
 
 class Placement:
-    def __init__(self, policy: Policy, sessions: Sessions) -> None:
-        self._policy = policy
+    def __init__(self, sessions: Sessions) -> None:
         self._sessions = sessions
+        self._last_with: OrderedDict[int, str] = OrderedDict()  # Engines by a block's key.
+        self._turn = 0
+        self.set_ledgers(())
 
-    def candidates(self, job: Job, ledgers: Sequence[Ledger], now_s: float) -> list[Ledger]:
-        able = _able(job, ledgers)
-        if len(able) < 2:
+    def set_ledgers(self, ledgers: Sequence[Ledger]) -> None:
+        self.ledgers = self.in_turn = ledgers
+        self.by_name = {each.name: each for each in ledgers}
+        self.move_on()
+
+    def move_on(self, *freed: Ledger) -> None:
+        if (size := len(self.ledgers)) > FEW:
+            self._turn += FEW
+            self.in_turn = [*freed, *(self.ledgers[(self._turn + n) % size] for n in range(FEW))]
+
+    def note_start(self, job: Job, ledger: Ledger) -> None:
+        if len(self.ledgers) > FEW:
+            self.move_on()
+            for key in _landmarks(job):
+                self._last_with[key] = ledger.name
+                self._last_with.move_to_end(key)
+            while len(self._last_with) > MAX_KEYS:
+                self._last_with.popitem(last=False)
+
+    def shortlist(self, job: Job) -> Sequence[Ledger]:
+        if len(self.ledgers) <= FEW:
+            return self.ledgers
+        names = (job.pinned_engine, job.state.home, *map(self._last_with.get, _landmarks(job)))
+        named = (self.by_name[name] for name in names if name in self.by_name)
+        return list(dict.fromkeys([*named, *self.in_turn]))
+
+    def candidates(self, job: Job, now_s: float) -> list[Ledger]:
+        able = _able(job, self.shortlist(job))
+        if not (able and able[0].suits(job)):
+            able = _able(job, self.ledgers)
+        if len(able) <= 1:
             return able
         name = job.opening if job.session is None else job.session
-        returns = self._sessions.chance_of_return(job) > 1 / 2
-        if returns and name is not None and any(each.has_unseen_clients for each in able):
+        returns = name is not None and self._sessions.chance_of_return(job) > 1 / 2
+        if returns and any(each.has_unseen_clients for each in able):
             # Replicas that cannot see each other still agree on a hash.
+            able = _able(job, self.ledgers)
             return [max(able, key=lambda each: blake2b(f"{name} {each.name}".encode()).digest())]
         cached = {each: _cached_tokens(job, each) for each in able}
-        prompt_s = {each: _prompt_s(job, each, cached[each]) for each in able}
+        # A start that many jobs share is computed once on an engine, for all that follow.
+        sharers = 1 + sum(each.cache.sharers(job) for each in able if cached[each])
+        prompt_s = {each: _prompt_s(job, each, cached[each], sharers) for each in able}
         able.sort(
             key=lambda each: (prompt_s[each] + _answer_s(job, each), each.name != job.state.home)
         )
@@ -46,26 +79,11 @@ class Placement:
             if cached[each] >= cached[best] or prompt_s[each] <= prompt_s[best] + waited_s
         ]
 
-    def with_a_place(
-        self, job: Job, ledgers: list[Ledger], first_parked: int | None = None
-    ) -> list[Ledger]:
-        """Those on which the job takes no resident session's place, nor a parked one's turn."""
-        sessions, state = self._sessions, job.state
-        if not (self._policy.holds_sessions and sessions.usual_tokens) or sessions.is_small(job):
-            return ledgers
-        is_next = first_parked is None or state.number <= first_parked
-        if not is_next and not is_resident(job, state.cached_tokens, state.shared_tokens):
-            return []
-        return [each for each in ledgers if each.has_a_place(job)]
 
-    def first_with_room(self, job: Job, ledgers: list[Ledger], waiting: float) -> Ledger | None:
-        """`waiting` is the backlog for each engine."""
-        for ledger in ledgers[:_TRIES]:
-            if obstacle := ledger.obstacle(job, waiting if self._policy.holds_costly else math.inf):
-                job.state.held_by = obstacle
-            else:
-                return ledger
-        return None
+def _landmarks(job: Job) -> list[int]:
+    """The keys of its first, second, fourth, eighth block and so on."""
+    keys = job.prefix.keys
+    return [keys[(1 << power) - 1] for power in range(len(keys).bit_length())]
 
 
 def _able(job: Job, ledgers: Sequence[Ledger]) -> list[Ledger]:
@@ -85,11 +103,13 @@ def _cached_tokens(job: Job, ledger: Ledger) -> int:
     return job.state.history_tokens * (ledger.name == job.state.home)  # Many cache, and do not say.
 
 
-def _prompt_s(job: Job, ledger: Ledger, cached: int) -> float:
-    """A first turn counts only its own delay: a system prompt is computed once for all."""
-    history = job.state.history_tokens
-    prefill_s = ledger.step_time.prefill_s(cached, history, job.prompt_tokens)
-    return prefill_s * (1 + ledger.sequences if history else 1)
+def _prompt_s(job: Job, ledger: Ledger, cached: int, sharers: int) -> float:
+    state, step_time = job.state, ledger.step_time
+    prefill_s = step_time.prefill_s(cached, state.history_tokens, job.prompt_tokens)
+    if state.history_tokens:
+        return prefill_s * (1 + ledger.sequences)
+    shared_s = step_time.compute_s(cached, max(cached, state.shared_tokens))
+    return prefill_s - shared_s + shared_s / sharers
 
 
 def _answer_s(job: Job, ledger: Ledger) -> float:

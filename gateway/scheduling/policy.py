@@ -72,7 +72,7 @@ class Policy:
         self, size: solvers.Values, weight: solvers.Values, budget: float, waiting: int
     ) -> Iterator[int]:
         """Order the positions of jobs that come sorted by rank, out of a backlog of `waiting`."""
-        if not self.batched or len(size) < 2:
+        if not self.batched or len(size) <= 1:
             return iter(range(len(size)))
         solve = partial(self._solve, left_out=waiting - len(size))
         batches = solvers.batches(size, weight, budget, solve)

@@ -14,7 +14,7 @@ import numpy as np
 from gateway.scheduling.engine.clock import MEMORY
 from gateway.scheduling.job import Job
 
-_MAX_KEYS = 65_536
+MAX_KEYS = 65_536
 _SMALL_SHARE = 1 / 8  # Of a usual session's context.
 _LATER = -1
 _COUNTS = np.arange(1.0, MEMORY + 1)
@@ -64,15 +64,15 @@ class Sessions:
         for key in (*keys[-2:], job.session):
             if key is not None:
                 self._turns[key] = self._turns.pop(key, turn) and turn
-        while len(self._turns) > _MAX_KEYS:
+        while len(self._turns) > MAX_KEYS:
             self._turns.popitem(last=False)
 
     def chance_of_return(self, job: Job) -> float:
         kind = _kind(job)
         return min(1.0, self._returned.get(kind, 0) / self._ended.get(kind, 1))
 
-    def is_small(self, job: Job) -> bool:
-        return job.prompt_tokens < _SMALL_SHARE * self.usual_tokens
+    def is_session_sized(self, job: Job) -> bool:
+        return 0 < _SMALL_SHARE * self.usual_tokens <= job.prompt_tokens
 
     def lease_s(self, job: Job, worth_s: float) -> float:
         """How long to keep its context, if a hit is worth keeping it for `worth_s`."""

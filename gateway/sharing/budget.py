@@ -12,17 +12,20 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from gateway.scheduling.engine.ledger import Holdings, Ledger
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.reservations import Holdings
 from gateway.scheduling.job import Job
 from gateway.scheduling.paper.fit import Reservation
 from gateway.scheduling.scheduler import Scheduler
-from gateway.scheduling.waiting.backlog import SortKey
+from gateway.scheduling.waiting.claims import Claim, Kind
 from gateway.sharing.store import RedisStore, StoreDown, Write
 from gateway.sharing.turns import SharedTurns
 
 log = logging.getLogger("sortedf")
 
 _CLAIMS = "claims"
+_ENGINE = "engine "  # Starts the key of a claim on one engine. Any other key is a model.
+_CHEAP = 1  # Earlier releases' kind for a cost that may pass an age.
 _RENEWALS_PER_LEASE = 10
 _SETTLING_RENEWALS = 3  # After an outage, how long the others get to write their holdings again.
 _CLAIM_RENEWALS = 3  # An older claim may be a dead replica's.
@@ -92,17 +95,23 @@ class SharedBudget:
         if not self._is_due(ledger.name, ledger.changes if ledger.jobs else None):
             return None
         ledger.advance(self._loop.time())
-        lines, sequences = ledger.holdings()
+        lines, sequences = ledger.reservations.holdings()
         payload = [sequences, [[round(value) for value in line] for line in lines]]
         peak_tokens = math.ceil(sum(line.use(line.end) for line in lines))
         spare = ledger.spare() if grown else None
         return Write(ledger.name, payload if lines else None, max(0, peak_tokens), sequences, spare)
 
     def _claims(self) -> Write | None:
+        here = self._scheduler.claims.here
+        best = {_ENGINE + name: claim for name, claim in here.items()}
+        # Replicas of earlier releases read only a model's claim.
+        for model, pool in self._scheduler.pools.items():
+            if of_model := [here[name] for name in here if name in pool.placement.by_name]:
+                best[model] = min(of_model)
         claims = {
-            # Rounded, so that an age that creeps up does not make a write of every round.
-            model: (priority, int(reason), float(f"{rank:.2g}"))
-            for model, (priority, reason, rank) in self._scheduler.best_waiting.items()
+            # Rounded, so that a rank that creeps does not make a write of every round.
+            key: (claim.priority, int(claim.kind), float(f"{claim.rank:.2g}"))
+            for key, claim in best.items()
         }
         return Write(_CLAIMS, claims) if self._is_due(_CLAIMS, claims) else None
 
@@ -141,17 +150,27 @@ class SharedBudget:
         others = self._entries.get(_CLAIMS, {})
         if now_s >= self._cautious_until_s:
             self.replicas = 1 + len(others)
-        best: dict[str, SortKey] = {}
+        best: dict[str, Claim] = {}
         for claims, written_s in others.values():
             if now_s - written_s < _CLAIM_RENEWALS * self.renew_s:
-                for model, fields in claims.items():
-                    best[model] = min(SortKey(*fields), best.get(model, SortKey(*fields)))
-        self._scheduler.rivals = best
+                for name, (priority, kind, rank) in self._by_engine(claims).items():
+                    claim = Claim(priority, Kind.RANKED if kind == _CHEAP else kind, rank)
+                    best[name] = min(claim, best.get(name, claim))
+        self._scheduler.claims.elsewhere = best
+
+    def _by_engine(self, claims: dict[str, Any]) -> dict[str, Any]:
+        named = (key for key in claims if key.startswith(_ENGINE))
+        pools = self._scheduler.pools
+        return {key.removeprefix(_ENGINE): claims[key] for key in named} or {
+            name: claims[model]
+            for model in claims.keys() & pools.keys()
+            for name in pools[model].placement.by_name
+        }
 
     def _fall_back(self, error: StoreDown, ledgers: Iterable[Ledger]) -> None:
         log.warning("Redis is down (%s); using 1/%d of each budget", error, self.replicas)
         self.up = False
-        self._entries, self._written, self._scheduler.rivals = {}, {}, {}
+        self._entries, self._written, self._scheduler.claims.elsewhere = {}, {}, {}
         for ledger in ledgers:
             ledger.set_others([])
         self._reconnecting = asyncio.create_task(self._reconnect())

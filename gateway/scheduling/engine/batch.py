@@ -29,14 +29,14 @@ class Batch:
         self._running: dict[Job, _Running] = {}
         self._prefills: dict[Job, Prefill] = {}
         self._context_tokens = self._now_s = 0.0
-        self._other_sequences, self._other_tokens = 0, 0.0
+        self.other_sequences, self.other_tokens = 0, 0.0
         self._work_s = self._log_work = self._steps = 0.0  # Sums over the jobs, as forecast.
         self._overrun_steps = 0.0  # By which jobs have outlived their intervals.
 
     def advance(self, now_s: float) -> None:
         elapsed_s, self._now_s = self.clock.advance(now_s), now_s
-        sequences = self.sequences + self._other_sequences
-        context_tokens = self._context_tokens + self._other_tokens
+        sequences = self.sequences + self.other_sequences
+        context_tokens = self._context_tokens + self.other_tokens
         for job in self._silent():
             if job.streamed:
                 sequences -= job.sequences
@@ -57,9 +57,6 @@ class Batch:
     def prompt_work(self, job: Job, cached_tokens: int) -> Work:
         history_tokens = job.state.history_tokens
         return self.step_time.prompt_work(cached_tokens, history_tokens, job.prompt_tokens)
-
-    def set_others(self, sequences: int, tokens: float) -> None:
-        self._other_sequences, self._other_tokens = sequences, tokens
 
     def remove(self, job: Job, output_tokens: int | None) -> None:
         """`output_tokens`, for each sequence, marks a whole answer."""
@@ -89,14 +86,6 @@ class Batch:
         steps = self.clock.step - running.first_step
         return max(0.0, min(steps, _OVERRUN * job.forecast.high, job.max_output or steps))
 
-    def step_s_at(self, load: float) -> float:
-        """The measured step, had the engine `load` times as many jobs like those that run."""
-        base_s = self.step_time.terms.base_s
-        decode_s = self.step_time.decode_s(
-            self.sequences + self._other_sequences, self._context_tokens + self._other_tokens
-        )
-        return self.clock.step_s * (base_s + load * decode_s) / (base_s + decode_s)
-
     def prefill_is_full(self, job: Job, cached_tokens: int, most_tokens: int | None) -> bool:
         """Prompts that the engine has yet to compute are a queue that nobody can reorder.
 
@@ -120,7 +109,7 @@ class Batch:
         if not (count := len(self._running)):
             return False
         # What the running jobs add to a step, as a multiple of its base.
-        slowdown = self._work_s * (self.sequences + self._other_sequences)
+        slowdown = self._work_s * (self.sequences + self.other_sequences)
         slowdown /= self.step_time.terms.base_s * max(1, self._steps + self._overrun_steps)
         if slowdown**2 <= _CROWDING * waiting:
             return False

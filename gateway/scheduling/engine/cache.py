@@ -60,6 +60,12 @@ class PrefixCache:
                 break
         return job.prefix.ends[blocks - 1], held
 
+    def sharers(self, job: Job) -> int:
+        """How many running jobs hold the part of its prompt that `match` says is held."""
+        blocks = job.prefix.blocks_in(self._spans)
+        path = self._spans[job.prefix.keys[blocks - 1]].path() if blocks else ()
+        return next((len(span.holders) for span in path if span.holders), 0)
+
     def shared_by(self, job: Job) -> int:
         """The part of a running job's prompt that others hold too."""
         leaf = self._leaves.get(job)

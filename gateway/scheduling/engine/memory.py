@@ -19,7 +19,7 @@ from gateway.scheduling.engine.capacity import Capacity
 _TOLERANCE = 0.05  # How far a ledger and a gauge may differ, with neither wrong.
 _KEPT_REPORTS = 16
 _KEPT = 1 - 1 / _KEPT_REPORTS
-_MOST_AROUND = 0.5  # Of the cache. Traffic around the gateway must not starve what goes through.
+_MOST_FOREIGN = 0.5  # Of the cache. Traffic around the gateway must not starve what goes through.
 
 
 class Report(NamedTuple):
@@ -66,7 +66,7 @@ class Memory:
         self._mismatch = np.zeros(_KEPT_REPORTS)  # By lag: between their counts and the reports'.
         self._last = Report(0, 0)
         self._doubt = 0  # The last report's: 1 if the cache seemed larger, -1 if smaller.
-        self._around = self._excess = 0.0
+        self._foreign_share = self._excess = 0.0
         self._refuted = self._was_stuck = False
 
     def room(self, sequences: float, share: float = 1.0) -> float:
@@ -74,7 +74,7 @@ class Memory:
 
         A replica that cannot see the others has a `share`, and reports would count them again.
         """
-        size = self.size_tokens * (share if share < 1 else 1 - self._around)
+        size = self.size_tokens * (share if share < 1 else 1 - self._foreign_share)
         room = size - self.sequence_tokens * sequences
         return min(room, self.capacity.kv_tokens * share) if self.capacity.capped else room
 
@@ -84,9 +84,11 @@ class Memory:
         return min(self.learned_tokens, self.room(0))
 
     @property
-    def around_tokens(self) -> float:
+    def foreign_tokens(self) -> float:
         """What traffic that went around the gateway holds."""
-        return self._around * self.learned_tokens
+        return self._foreign_share * self.learned_tokens
+
+    around_tokens = foreign_tokens
 
     @property
     def max_sequences(self) -> int:
@@ -97,13 +99,13 @@ class Memory:
     def observe(self, report: Report | None, sent: Sequence[Sent], shared_tokens: float) -> None:
         """`sent` is in order of admission. `shared_tokens` are held once for several of them."""
         if report is None or report.usage is None or self.capacity.hard:
-            self._around = self._excess = self._doubt = 0
+            self._foreign_share = self._excess = self._doubt = 0
             self.slots = None
             return
         last, self._last = self._last, report
         self._past.appendleft(_Moment(sent, shared_tokens, sum(each.sequences for each in sent)))
         if report == last:  # A frozen page says nothing new, and what it said grows old.
-            self._around *= _KEPT
+            self._foreign_share *= _KEPT
             return
         inside = report.running + report.waiting + report.deferred
         lag = self._lag(inside)
@@ -115,9 +117,9 @@ class Memory:
         most = (reading.most_tokens + fixed) / self.size_tokens
 
         # The report was made between those two moments.
-        strangers = max(0, inside - max(then.sequences, before.sequences))
-        excess = min(max(0.0, report.usage - most), _MOST_AROUND) if strangers else 0.0
-        self._around, self._excess = min(excess, self._excess), excess
+        foreign_sequences = max(0, inside - max(then.sequences, before.sequences))
+        excess = min(max(0.0, report.usage - most), _MOST_FOREIGN) if foreign_sequences else 0.0
+        self._foreign_share, self._excess = min(excess, self._excess), excess
         self._count_slots(report, last, self._stuck(report, running, waiting, before))
         if not (reading.sequences and reading.most_tokens and report.usage):
             return
@@ -126,9 +128,11 @@ class Memory:
         # A size that was learned gives way sooner, or it could stay just short of the truth.
         if report.usage + noise < least - _TOLERANCE * max(0, 1 - least * self._refuted):
             doubt = 1
-        elif report.usage - noise - excess > most + _TOLERANCE and report.waiting > strangers:
+        elif (
+            report.usage - noise - excess > most + _TOLERANCE and report.waiting > foreign_sequences
+        ):
             doubt = -1
-        if doubt or not strangers:
+        if doubt or not foreign_sequences:
             self._readings.append(reading._replace(usage=report.usage - excess))
         if doubt and doubt == self._doubt:
             self._refit()

@@ -13,7 +13,7 @@ from gateway.scheduling.job import Job
 
 # Idle memory costs an engine at most a quarter of its share of the time. So a token is worth
 # keeping for as long as it would take to compute the whole cache four times.
-REFILLS = 4
+IDLE_MEMORY_DISCOUNT = 4
 _HEADROOM = 0.1  # Of the cache, for resident sessions to grow into.
 
 
@@ -32,7 +32,12 @@ class Residency:
     def worth_keeping_s(self, job: Job, memory: Memory) -> float:
         """For how long its context may lie idle, if that saves computing it again."""
         tokens = max(1, job.prompt_tokens)
-        return REFILLS * memory.cache_tokens * self._step_time.prefill_s(0, tokens, tokens) / tokens
+        return (
+            IDLE_MEMORY_DISCOUNT
+            * memory.cache_tokens
+            * self._step_time.prefill_s(0, tokens, tokens)
+            / tokens
+        )
 
     def note_turn(self, job: Job, memory: Memory, now_s: float) -> None:
         if history := job.state.history_tokens:
@@ -41,10 +46,12 @@ class Residency:
             miss_s = self._step_time.prefill_s(job.state.shared_tokens, history, history)
             self._miss_share += max(0.0, miss_s) / self._memory_s(memory)
 
-    def is_full_for(self, job: Job, memory: Memory, idle_room: float, now_s: float) -> bool:
+    def would_evict_a_session(
+        self, job: Job, memory: Memory, idle_room: float, now_s: float
+    ) -> bool:
         """A resident's turn always passes, as does a tenant that has less than an even share."""
         watched = -math.expm1(min(0.0, self._first_turn_s - now_s) / self._memory_s(memory))
-        if self._recent_miss_share(memory, now_s) <= watched / REFILLS:
+        if self._recent_miss_share(memory, now_s) <= watched / IDLE_MEMORY_DISCOUNT:
             return False  # Idle memory would cost more than the misses.
         cached, shared = self._cache.match(job)
         if is_resident(job, cached, shared):
@@ -61,4 +68,4 @@ class Residency:
 
     def _memory_s(self, memory: Memory) -> float:
         terms = self._step_time.terms
-        return terms.base_s + REFILLS * memory.cache_tokens * terms.prefill_s
+        return terms.base_s + IDLE_MEMORY_DISCOUNT * memory.cache_tokens * terms.prefill_s

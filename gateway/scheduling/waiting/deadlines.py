@@ -4,8 +4,11 @@ Under overload the cheapest go first, so the costliest are refused and the most 
 job's deadline counts against another, so a tight one gains nothing.
 """
 
+import math
+
 import numpy as np
 
+from gateway.scheduling.cost import Prices
 from gateway.scheduling.job import Job
 from gateway.scheduling.paper.solvers import Values
 from gateway.scheduling.waiting.table import Column, Table
@@ -13,14 +16,31 @@ from gateway.scheduling.waiting.table import Column, Table
 _ARRIVALS = 1.5  # Cheaper jobs keep coming, and add to the work ahead.
 
 
+def longest_wait_s(job: Job, prices: Prices) -> float:
+    """Plan for a long answer, but do not give up on one that is likely to be shorter."""
+    if job.deadline_s is None:
+        return math.inf
+    return max(
+        job.deadline_s - prices.run_s(job, job.forecast.high),
+        (job.deadline_s - prices.run_s(job, job.forecast.median)) / 2,
+    )
+
+
 def hopeless(table: Table, work_s: Values, now_s: float) -> list[Job]:
     """`work_s` is how long each waiting job keeps the engines from the next."""
-    refusable = np.isfinite(table[Column.DEADLINE_S])
-    if not refusable.any():
+    if np.isinf(table[Column.LONGEST_WAIT_S]).all():
         return []
     by_cost, through_s = work_s.argsort(kind="stable"), np.empty_like(work_s)
     through_s[by_cost] = work_s[by_cost].cumsum()
     ahead_s = np.minimum(_ARRIVALS * (through_s - work_s), work_s.cumsum() - work_s)
-    wait_s = now_s - table[Column.ARRIVAL_S] + ahead_s
-    late = refusable & (wait_s > table[Column.LONGEST_WAIT_S])
+    late = now_s - table[Column.ARRIVAL_S] + ahead_s > table[Column.LONGEST_WAIT_S]
     return [table.job_at(row) for row in np.flatnonzero(late).tolist()]
+
+
+def aging_within_timeouts_s(table: Table, backlog_s: float) -> float:
+    """Sorting must not make a client give up that would not in order of arrival."""
+    timeouts_s, costs_s = table[Column.TIMEOUT_S], table[Column.COST_S]
+    spare_s = timeouts_s.min(initial=math.inf, where=timeouts_s > backlog_s) - backlog_s
+    if spare_s == math.inf:
+        return math.inf
+    return float(spare_s / (1 + math.log(costs_s.max() / costs_s.min())))

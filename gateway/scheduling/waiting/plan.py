@@ -19,7 +19,7 @@ class Plan:
             if job.state.number in self._waiting and job not in skipped:
                 return job
         for number in self._numbers:
-            if later := self._waiting.get(number):
+            if (later := self._waiting.get(number)) and later not in self._read:
                 self._read.append(later)
                 if later not in skipped:
                     return later

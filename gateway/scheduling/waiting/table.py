@@ -1,15 +1,11 @@
 """The waiting jobs in order of arrival, as columns, so that a replan costs no Python loop."""
 
 from enum import IntEnum
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gateway.scheduling.job import Job
 from gateway.scheduling.paper.solvers import Values
-
-Rows: TypeAlias = NDArray[np.intp]
 
 
 class Column(IntEnum):
@@ -19,11 +15,10 @@ class Column(IntEnum):
     SIZE = 3
     WEIGHT = 4
     COST_S = 5
-    OUTPUT_TOKENS = 6  # Of a long answer to it.
-    LONGEST_WAIT_S = 7  # That still lets it end in time.
-    DEADLINE_S = 8
-    PARKED = 9
-    WAITING = 10
+    LONGEST_WAIT_S = 6  # That still lets it end by its deadline.
+    TIMEOUT_S = 7
+    PARKED = 8
+    WAITING = 9
 
 
 class Table:
@@ -31,6 +26,7 @@ class Table:
 
     def __init__(self) -> None:
         self.jobs: dict[int, Job] = {}
+        self.cost_s = 0.0  # Of all the jobs.
         self._columns = np.zeros((len(Column), 1))
         self._rows = 0
         self._turn = 0
@@ -43,7 +39,7 @@ class Table:
         return self.jobs[int(self._columns[Column.NUMBER, row])]
 
     def add(self, job: Job, prices: tuple[float, ...]) -> None:
-        """`prices` are the columns from `RANK` to `DEADLINE_S`."""
+        """`prices` are the columns from `RANK` to `TIMEOUT_S`."""
         number, row = job.state.number, self._find(job)
         if row == self._rows or self._columns[Column.NUMBER, row] != number:
             if self._rows == self._columns.shape[1]:
@@ -56,9 +52,12 @@ class Table:
             self._rows += 1
         self._columns[:, row] = number, job.state.arrival_s, *prices, 0, 1
         self.jobs[number] = job
+        self.cost_s += job.state.cost_s
 
     def update(self, job: Job, prices: tuple[float, ...]) -> None:
-        self._columns[Column.RANK : Column.PARKED, self._find(job)] = prices
+        row = self._columns[:, self._find(job)]
+        self.cost_s += job.state.cost_s - float(row[Column.COST_S])
+        row[Column.RANK : Column.PARKED] = prices
 
     def park(self, job: Job, parked: bool) -> None:
         self._columns[Column.PARKED, self._find(job)] = parked
@@ -66,8 +65,9 @@ class Table:
     def remove(self, job: Job) -> None:
         del self.jobs[job.state.number]
         self._columns[Column.WAITING, self._find(job)] = 0
+        self.cost_s -= job.state.cost_s
         if not self.jobs:
-            self._rows = 0
+            self._rows, self.cost_s = 0, 0.0
 
     def compact(self) -> None:
         """Drop finished rows. The columns and `best` need this first."""
@@ -76,17 +76,21 @@ class Table:
             self._rows = len(self.jobs)
             self._columns[:, : self._rows] = live
 
-    def best(self, count: int | None) -> Values:
-        """Numbers, sizes and weights of the `count` best-ranked jobs that are not parked."""
-        rank, rows = self[Column.RANK], np.flatnonzero(self[Column.PARKED] == 0)
+    def best(self, count: int | None, aged: Values) -> tuple[Values, Values, Values]:
+        """Numbers, sizes and weights of the `count` best-ranked jobs that are not parked.
+
+        Ranks and weights are multiplied by `aged`.
+        """
+        rank, rows = self[Column.RANK] * aged, np.flatnonzero(self[Column.PARKED] == 0)
         if count is not None and len(rows) > count:
             ranks = rank[rows]
             rows = rows[ranks <= np.partition(ranks, count)[count]]
         rows = rows[np.argsort(rank[rows], kind="stable")[:count]]
-        return self._columns[:, rows][[Column.NUMBER, Column.SIZE, Column.WEIGHT]]
-
-    def oldest(self) -> Job:
-        return self.job_at(int(self[Column.WAITING].argmax()))
+        return (
+            self[Column.NUMBER][rows],
+            self[Column.SIZE][rows],
+            (self[Column.WEIGHT] * aged)[rows],
+        )
 
     def in_turn(self, count: int) -> list[Job]:
         """The next few jobs of an endless round."""

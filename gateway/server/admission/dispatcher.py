@@ -128,7 +128,7 @@ class Dispatcher:
 
     def _tick_s(self) -> float | None:
         if self.scheduler.waiting or (self.scheduler.policy.optimistic and self._granted):
-            steps_s = (each.ledger.step_s for each in self._fleet.engines.values())
+            steps_s = (each.prices.step_s for each in self.scheduler.pools.values())
             return max(_SHORTEST_TICK_S, min([_LONGEST_TICK_S, *steps_s]))
         return self.shared.renew_s if self.shared else None
 

@@ -7,6 +7,7 @@ from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.forecast import Forecast
 from gateway.scheduling.job import Job, Prefix
+from gateway.scheduling.obstacles import Standing, obstacle
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler
 
@@ -16,6 +17,9 @@ _numbers = count()
 
 
 class Engine(Ledger):
+    def obstacle(self, job, **standing):
+        return obstacle(job, self, Standing(**standing))
+
     def fits(self, job):
         return self.obstacle(job) is None
 

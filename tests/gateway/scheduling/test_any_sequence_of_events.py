@@ -137,7 +137,8 @@ class Fleet(RuleBasedStateMachine):
     @invariant()
     def only_waiting_jobs_are_parked(self):
         for queue in self.scheduler.backlogs.values():
-            for tenant, backlog in queue.waiting.items():
+            for tenant, account in queue.waiting.items():
+                backlog = account.backlog
                 assert {each.tenant for each in backlog.jobs.values()} == {tenant}
                 assert backlog.parked.keys() <= backlog.jobs.keys()
 

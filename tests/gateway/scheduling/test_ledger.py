@@ -100,10 +100,12 @@ def test_without_prefix_caching_each_copy_counts():
 def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
     long = job(10, UNCERTAIN)
     engine = holding(long, kv_tokens=50_000)
-    assert engine.estimate(long) == 100
+    assert engine.reservations.estimate(long) == 100
     long.progress.tokens = 100
     engine.advance(100)
-    assert engine.estimate(long) == pytest.approx(233, abs=2)  # The forecast's upper quartile.
+    assert engine.reservations.estimate(long) == pytest.approx(
+        233, abs=2
+    )  # The forecast's upper quartile.
 
 
 @given(st.integers(0, 10**7), st.sampled_from([UNCERTAIN, Forecast.exact(1), Forecast.exact(50)]))
@@ -139,7 +141,7 @@ def test_the_step_time_is_measured_from_unstreamed_answers():
 
 def test_another_replicas_holdings_count_and_age():
     theirs, ours = holding(job(500, 100)), ledger()
-    ours.set_others([(theirs.holdings(), 40)])
+    ours.set_others([(theirs.reservations.holdings(), 40)])
     assert (ours.used_tokens, ours.own_tokens) == (540, 0)
     assert ours.fits(job(340, 60))
     assert not ours.fits(job(341, 60))

@@ -48,6 +48,6 @@ def test_where_a_miss_is_cheap_a_newcomer_takes_a_residents_place():
         cache.hold(turn)
         cache.release(turn, 10, 60)
         newcomer = replace(turn, prefix=prefix(*range(10, 18)), state=JobState())
-        return residency.is_full_for(newcomer, memory, 1000, 50)
+        return residency.would_evict_a_session(newcomer, memory, 1000, 50)
 
     assert (is_full(miss=1), is_full(miss=0.05)) == (True, False)

@@ -5,17 +5,18 @@ import pytest
 
 import gateway.scheduling
 from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import JobState
+from gateway.scheduling.job import JobState, Wait
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
-from gateway.scheduling.waiting.backlog import Reason, SortKey
+from gateway.scheduling.waiting.claims import Claim, Kind
 from tests.gateway.scheduling.build import admit, holding, job, ledger, prefix, scheduler
 
 
 def test_the_core_imports_no_io_and_no_clock():
     allowed = {"__future__", "collections", "dataclasses", "enum", "functools", "itertools"}
     allowed |= {"math", "numpy", "statistics", "typing", "bisect", "hashlib", "operator"}
-    for path in Path(gateway.scheduling.__file__).parent.glob("*.py"):
+    allowed |= {"heapq"}
+    for path in Path(gateway.scheduling.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             names = [each.name for each in node.names] if isinstance(node, ast.Import) else []
             names += [node.module] if isinstance(node, ast.ImportFrom) else []
@@ -147,9 +148,9 @@ def test_a_job_waits_for_the_engine_that_is_large_enough_while_the_others_work_o
 def test_a_prefix_draws_jobs_to_its_engine_without_piling_them_on():
     warm, cold = (ledger(10_000, prefix_caching=True) for _ in range(2))
     made, jobs = scheduler(warm, cold), [job(300, prefix=prefix(1, 2)) for _ in range(30)]
-    admit(made, jobs[:3])
-    assert (len(warm.jobs), len(cold.jobs)) == (3, 0)
-    admit(made, jobs[3:])
+    admit(made, jobs[:2])
+    assert (len(warm.jobs), len(cold.jobs)) == (2, 0)
+    admit(made, jobs[2:])
     assert len(warm.jobs) == pytest.approx(15, abs=1)
 
 
@@ -161,21 +162,74 @@ def test_a_retry_avoids_the_engine_that_failed_unless_it_is_the_only_one():
 
 
 def test_a_better_job_on_another_replica_goes_first_but_an_equal_one_does_not():
-    made, ours = scheduler(ledger(), tail_guard=None), job(500, 100)
-    made.rivals = {"m": SortKey(0, Reason.PLANNED, 1.0)}
+    made, ours = scheduler(engine := ledger(), tail_guard=None), job(500, 100)
+    made.claims.elsewhere = {engine.name: Claim(0, Kind.RANKED, 1.0)}
     assert admit(made, [ours]) == []
-    made.rivals = dict(made.best_waiting)
+    made.claims.elsewhere = dict(made.claims.here)
     assert admit(made) == [ours]
 
 
-@pytest.mark.parametrize(("size", "passing"), [((90, 10), True), ((2000, 500), False)])
-def test_small_jobs_pass_another_replicas_due_ones_while_their_credit_lasts(size, passing):
-    made = scheduler(engine := ledger(10_000))
-    made.rivals = {"m": SortKey(0, Reason.OVERDUE, -500.0)}
-    assert not admit(made, [job(*size) for _ in range(50)], now_s=100)
-    made.other_ended(job(3000, 100), engine.name, 100, now_s=100, age_s=0)
-    passed = len(made.admit(100))
-    assert 0 < passed < 50 if passing else passed == 0
+def test_another_replicas_claim_on_one_engine_leaves_the_others_free():
+    made, ours = scheduler(claimed := ledger(), free := ledger(500)), job(100, priority=1)
+    made.claims.elsewhere = {claimed.name: Claim(0, Kind.RANKED, 1.0)}
+    assert admit(made, [ours]) == [ours]
+    assert ours.state.engine == free.name
+
+
+def test_an_earlier_releases_claim_by_age_is_compared_by_age():
+    made, ours = scheduler(engine := ledger()), job(100)
+    made.claims.elsewhere = {engine.name: Claim(0, Kind.AGE, -30.0)}
+    assert admit(made, [ours]) == admit(made, now_s=19) == []
+    assert admit(made, now_s=21) == [ours]
+
+
+def test_a_lower_class_takes_no_engine_that_a_higher_one_waits_for():
+    made = scheduler(holding(job(600)), holding(job(600)))
+    high, low = job(600), job(5, priority=1)
+    assert admit(made, [high, low]) == []
+    assert (high.state.held_by, low.state.held_by) == (Wait.MEMORY, Wait.ORDER)
+
+
+@pytest.mark.parametrize("other", [{"model": "other"}, {"priority": 1}])
+def test_a_backlog_of_another_model_or_a_lower_class_leaves_the_fast_path_on(other):
+    made, question = Scheduler(Policy()), job(5)
+    made.set_ledgers({"m": [holding(job(600))], "other": [holding(job(600))]})
+    admit(made, [job(600, **other) for _ in range(20)])
+    made.submit(question, 0, at_once=True)
+    assert question.state.engine
+
+
+def test_a_large_fleet_is_filled_evenly_though_a_job_prices_few_engines():
+    engines = [ledger() for _ in range(64)]
+    made = scheduler(*engines)
+    for _ in range(640):
+        made.submit(job(50), 0, at_once=True)
+    assert {len(each.jobs) for each in engines} <= set(range(8, 13))
+    assert len(made.pools["m"].placement.shortlist(job(50))) == 8
+
+
+def test_in_a_large_fleet_a_job_finds_its_prefix_and_the_one_engine_that_suits_it():
+    engines = [ledger(10_000, prefix_caching=True) for _ in range(64)]
+    made = scheduler(*engines, large := ledger(50_000))
+    first, second = (job(5000, prefix=prefix(*range(49), last)) for last in (-1, -2))
+    admit(made, [first])
+    admit(made, [second, huge := job(40_000)])
+    assert (second.state.engine, huge.state.engine) == (first.state.engine, large.name)
+
+
+def test_max_tokens_counts_against_an_engines_context():
+    short, long = ledger(10_000, context_tokens=512), holding(job(500), context_tokens=4096)
+    (started,) = admit(scheduler(short, long), [job(10, stated_max_output=2048)])
+    assert started.state.engine == long.name
+
+
+def test_a_system_prompt_that_one_engine_has_leaves_no_engine_idle():
+    engines = [ledger(100_000, prefix_caching=True) for _ in range(3)]
+    made = scheduler(*engines)
+    for number in range(40):
+        made.submit(each := job(6100, 40, prefix=prefix(*range(60), -1 - number)), 0, at_once=True)
+        each.progress.tokens = 1
+    assert min(len(each.jobs) for each in engines) >= 8
 
 
 def test_another_replicas_work_does_not_make_the_backlog_here_seem_to_move():
@@ -185,8 +239,8 @@ def test_another_replicas_work_does_not_make_the_backlog_here_seem_to_move():
         made.admit(100)
         for _ in range(jobs_elsewhere):
             made.other_ended(job(800, 100), engine.name, 100, now_s=100, age_s=0)
-        (backlog,) = made.backlogs["m", 0].waiting.values()
-        return backlog.seconds_per_cost
+        (tenant,) = made.backlogs["m", 0].waiting.values()
+        return tenant.backlog.seconds_per_cost
 
     assert pace(20) == pytest.approx(pace(0))
 

@@ -5,8 +5,8 @@ from itertools import islice
 from benchmarks.session_memory import play
 
 SMALL_BOUNDS = {
-    "scheduling.sessions._MAX_KEYS": 200,
-    "scheduling.cache._MAX_IDLE_SPANS": 50,
+    "scheduling.sessions.MAX_KEYS": 200,
+    "scheduling.engine.cache._MAX_IDLE_SPANS": 50,
     "scheduling.tenants._MAX_IDLE_TENANTS": 20,
     "estimation.histories._MAX_KEYS": 20,
 }

@@ -155,8 +155,8 @@ def test_nothing_is_kept_for_longer_than_a_hit_is_worth():
 def test_a_question_among_agents_is_small_and_holds_nothing():
     traffic, _ = with_agents(lambda: 1)
     question, opening = job(200), agent("new", 0)
-    assert (traffic.is_small(question), traffic.lease_s(question, 60)) == (True, 0)
-    assert (traffic.is_small(opening), traffic.lease_s(opening, 60)) == (False, 1)
+    assert (traffic.is_session_sized(question), traffic.lease_s(question, 60)) == (False, 0)
+    assert (traffic.is_session_sized(opening), traffic.lease_s(opening, 60)) == (True, 1)
 
 
 def test_the_first_later_turn_already_gets_a_lease():
@@ -167,7 +167,7 @@ def test_the_first_later_turn_already_gets_a_lease():
 
 
 def test_the_sessions_that_have_been_quiet_longest_are_forgotten(monkeypatch):
-    monkeypatch.setattr(module, "_MAX_KEYS", 20)
+    monkeypatch.setattr(module, "MAX_KEYS", 20)
     traffic = Traffic()
     for name in range(11):
         traffic.send(agent(name, 0))

@@ -64,5 +64,12 @@ def test_only_an_order_by_cost_holds(policy, held):
     assert bool(admit(scheduler(crowded(), **policy), [document()])) is not held
 
 
-def test_nothing_is_held_while_several_tenants_wait():
-    assert admit(scheduler(crowded()), [document(tenant="a"), document(tenant="b")])
+def test_a_second_tenant_leaves_the_hold_on_and_its_questions_pass():
+    question = job(100, 100, tenant="b")
+    waiting = [document(tenant="a"), document(tenant="b"), question]
+    assert admit(scheduler(crowded()), waiting) == [question]
+
+
+def test_a_lower_classs_backlog_leaves_the_hold_on():
+    waiting = [document(), *(document(priority=1) for _ in range(20))]
+    assert admit(scheduler(crowded()), waiting) == []

@@ -25,7 +25,7 @@ def random_run(seed, exact):
     sizes = {name: rng.choice([200, 700, 2000]) for name in weights}
     bias = {name: rng.choice([0.5, 1, 2]) for name in weights}
     outputs, ends_s, errors_s, starts = {}, {}, {}, []
-    waiting, service_s, dearest_s, most_off_s = Counter(), Counter(), Counter(), Counter()
+    waiting, service_s, running_s, most_off_s = Counter(), Counter(), Counter(), Counter()
     for now_s in range(400):
         for each in [each for each, end_s in ends_s.items() if end_s <= now_s]:
             made.finish(each, now_s, outputs[each])
@@ -43,12 +43,12 @@ def random_run(seed, exact):
             cost_s = prices.actual_s(each, output)
             ends_s[each], errors_s[each] = now_s + output, abs(cost_s - each.state.cost_s)
             off_s = sum(error_s for other, error_s in errors_s.items() if other.tenant == name)
-            dearest_s |= {name: cost_s}
+            running_s |= {name: sum(other.state.cost_s for other in ends_s if other.tenant == name)}
             most_off_s |= {name: off_s}
             service_s[name] += cost_s / weights[name]
             waiting[name] -= 1
             starts.append({name: service_s[name] for name in +waiting})
-    slack_s = {name: (dearest_s[name] + 2 * most_off_s[name]) / weights[name] for name in weights}
+    slack_s = {name: (running_s[name] + 2 * most_off_s[name]) / weights[name] for name in weights}
     return slack_s, starts
 
 
@@ -142,6 +142,33 @@ def test_a_tenant_whose_answers_outrun_their_forecasts_pays_for_them():
     assert started["b"] > 3 * started["a"]
 
 
+def test_a_refused_job_costs_its_tenant_nothing_and_leaves_it_no_lead():
+    made = scheduler(ledger(10_000))
+    refused = [job(10, 4000, tenant="a") for _ in range(2)]
+    admit(made, refused)
+    for name in "ab" * 10:
+        made.submit(job(9000, tenant=name), 0)
+    for each in refused:
+        made.finish(each, 0)
+    assert one_at_a_time(made, 0, 10).count("a") == 5
+
+
+def test_a_hang_up_is_charged_for_the_time_that_it_ran_though_nothing_was_streamed():
+    made, hasty = scheduler(ledger()), job(900, 100, tenant="a", streamed=False)
+    admit(made, [hasty])
+    made.finish(hasty, 55)
+    for name in "ab" * 10:
+        made.submit(job(900, tenant=name), 55)
+    assert one_at_a_time(made, 55, 4) == "bbbb"
+
+
+def test_an_engine_is_not_drained_for_a_tenant_whose_last_job_it_refused():
+    made, other = scheduler(ledger()), job(100, tenant="b")
+    made.finish(*admit(made, [job(10, 2000, tenant="a")]), 0)
+    admit(made, [job(100, tenant="b")])
+    assert admit(made, [job(950, 2000, tenant="a"), other]) == [other]
+
+
 def test_a_higher_class_goes_first_whatever_its_tenant_has_had():
     made, urgent = scheduler(ledger()), job(900, tenant="a")
     for _ in range(5):
@@ -157,7 +184,7 @@ def test_idle_tenants_are_bounded_and_one_that_is_forgotten_can_still_finish(mon
     for name in range(50):
         made.finish(*admit(made, [job(10, tenant=str(name))]), 0, 10)
     made.finish(first, 0, 10)
-    assert len(made.backlogs["m", 0]._backlogs) == 5
+    assert len(made.backlogs["m", 0]._tenants) == 5
 
 
 def sessions(tenant, count, first_s, every_s):

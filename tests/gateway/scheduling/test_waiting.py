@@ -1,13 +1,22 @@
-"""The tail guard and deadlines, on an engine that runs one job at a time."""
+"""Aging and deadlines, on an engine that runs one job at a time."""
+
+import math
+import random
 
 import pytest
 
-from gateway.scheduling.waiting.guard import LONGEST_WAIT_STEPS
+from gateway.scheduling.policy import POLICIES, SOLVERS
+from gateway.scheduling.waiting.aging import MOST_STEPS, Clients
 from tests.gateway.scheduling.build import admit, job, ledger, scheduler
 
 
 def one_at_a_time(**policy):
     return scheduler(ledger(100_000, max_sequences=1), **policy)
+
+
+@pytest.fixture
+def open_arrivals(monkeypatch):
+    monkeypatch.setattr(Clients, "are_fixed", False)
 
 
 def serve(made, waiting, until_s, arrivals=lambda: [job(10, 10)]):
@@ -26,27 +35,55 @@ def test_without_the_guard_cheap_jobs_starve_a_costly_one():
     assert costly not in serve(one_at_a_time(tail_guard=None), [costly, job(10, 10)], 5000)
 
 
-def test_a_costly_job_goes_about_when_the_backlog_would_have_drained():
-    costly = [job(10, 100) for _ in range(10)]
-    started = serve(one_at_a_time(), [*costly, job(10, 10)], 2000)
-    assert sorted(costly, key=started.__getitem__) == costly
-    assert 900 < started[costly[-1]] < 1500
+@pytest.mark.parametrize("tail_guard", [1.1, 3])
+def test_a_job_is_passed_only_by_those_that_arrive_within_the_bound(tail_guard, open_arrivals):
+    made, costly = one_at_a_time(tail_guard=tail_guard), job(10, 100)
+    started = serve(made, [costly, job(10, 10)], 1000)
+    assert started[costly] == pytest.approx(tail_guard * 90 * math.log(10), abs=30)
 
 
-def test_cheap_jobs_keep_passing_while_others_are_overdue():
-    costly = [job(10, 100) for _ in range(10)]
-    order = list(serve(one_at_a_time(), [*costly, job(10, 10)], 2000))
-    assert order.index(costly[-1]) - order.index(costly[-3]) > 2
-
-
-def test_a_backlog_that_grows_without_end_starves_nobody():
-    costly = job(10, 100)
+@pytest.mark.parametrize(
+    "policy",
+    [{"name": each} for each in POLICIES] + [{"solver": each} for each in SOLVERS[2:]],
+    ids=str,
+)
+def test_a_backlog_that_grows_without_end_starves_nobody(policy):
+    made, costly = one_at_a_time(**policy), job(99_000, 200)
 
     def flood():
-        return [job(10, 10) for _ in range(5)]
+        return [] if costly.state.engine else [job(10, 200) for _ in range(3)]
 
-    started = serve(one_at_a_time(), [costly, *flood()], LONGEST_WAIT_STEPS + 100, flood)
-    assert costly in started
+    longest_s = 1000 + 3 * 1.1 * MOST_STEPS * math.log(99_200 / 210)
+    assert costly in serve(made, [costly, *flood()], longest_s, flood)
+
+
+def test_fixed_clients_are_served_in_order_of_arrival():
+    rng = random.Random(0)
+
+    def one():
+        return [job(10, rng.choice([10, 100]))]
+
+    started = list(serve(one_at_a_time(), [one()[0] for _ in range(20)], 5000, one))
+    numbers = [each.state.number for each in started]
+    assert numbers[:10] != sorted(numbers[:10])
+    assert numbers[10:] == sorted(numbers[10:])
+
+
+@pytest.mark.parametrize("load", [0.95, 1, 1.3])
+def test_open_arrivals_seldom_pass_for_fixed_clients(load):
+    rng, clients, mistakes = random.Random(0), Clients(), 0
+    for _ in range(20_000):
+        (clients.arrived if rng.random() < load / (1 + load) else clients.left)()
+        mistakes += clients.are_fixed
+    assert mistakes < 400
+
+
+def test_sorting_makes_no_client_give_up_that_would_not_in_order_of_arrival(open_arrivals):
+    def start_s(**fields):
+        costly = job(10, 100, **fields)
+        return serve(one_at_a_time(tail_guard=5), [costly, job(10, 10)], 1500)[costly]
+
+    assert start_s(timeout_hint_s=400) < 400 < start_s()
 
 
 def test_the_costliest_are_refused_so_that_the_most_end_in_time():
@@ -69,15 +106,3 @@ def test_haste_gets_no_job_past_an_older_one_of_its_cost(field, seconds):
     older, hasty = [job(10, 100) for _ in range(5)], job(10, 100, **{field: seconds})
     started = serve(one_at_a_time(), [*older, hasty], 501, lambda: [job(10, 100)])
     assert list(started) == [*older, hasty]
-
-
-@pytest.mark.parametrize(("output", "first"), [(40, 1), (60, 0)])
-def test_of_two_jobs_that_cannot_share_an_engine_the_one_that_ends_sooner_goes(output, first):
-    older, younger = job(950, 50), job(300, output)
-    assert admit(scheduler(ledger()), [older, younger]) == [(older, younger)[first]]
-
-
-def test_a_job_that_is_only_a_little_cheaper_passes_no_overdue_one():
-    costly = [job(10, 100) for _ in range(10)]
-    order = list(serve(one_at_a_time(), [*costly, job(10, 50)], 2500, lambda: [job(10, 50)]))
-    assert order.index(costly[-1]) - order.index(costly[-3]) == 2

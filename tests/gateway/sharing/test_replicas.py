@@ -80,7 +80,7 @@ async def test_a_short_request_is_not_stuck_behind_another_replicas_long_ones(re
     tasks = documents([busy], 30)
     await until(lambda: (len(engine.open), busy.waiting) == (10, 20))
     tasks.append(await other.enqueue(sized(100, tag="short", stream=True)))
-    await until(lambda: busy.service.dispatcher.scheduler.rivals)
+    await until(lambda: busy.service.dispatcher.scheduler.claims.elsewhere)
     engine.open[0].finish()
     await until(lambda: len(engine.calls) > 10)
     assert b"short" in engine.calls[10].body

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from gateway.scheduling.waiting.backlog import Reason, SortKey
+from gateway.scheduling.waiting.claims import Claim, Kind
 from gateway.sharing.store import RedisStore, Write
 from tests.support.waiting import until
 
@@ -96,8 +96,8 @@ async def test_version_1_of_the_keys_is_read(redis, rig):
         redis.client.zadd(stored["sorted_set"], {field: now_us})
     gateway = await rig.gateway(engine, redis=redis.url, replicas={"lease_s": 600})
     ledger, scheduler = gateway.view_of(engine).ledger, gateway.service.dispatcher.scheduler
-    await until(lambda: scheduler.rivals)
-    assert scheduler.rivals == {"m": SortKey(1, Reason.PLANNED, 42.0)}
+    await until(lambda: scheduler.claims.elsewhere)
+    assert scheduler.claims.elsewhere == {engine.url: Claim(1, Kind.RANKED, 42.0)}
     assert ledger.spare() == (10_000 - 3600, 1024 - 3)
 
 

@@ -165,9 +165,9 @@ def test_tenants_that_reach_different_replicas_still_share_by_weight(weight, sha
             replica.engines[0].hold(running := job(9990))
             replica.scheduler.admit(0)
             replica.engines[0].release(running)
-        claims = [replica.scheduler.best_waiting for replica in pair]
+        claims = [replica.scheduler.claims.here for replica in pair]
         for (replica, other), rivals in zip((pair, pair[::-1]), claims[::-1], strict=True):
-            replica.scheduler.rivals = rivals
+            replica.scheduler.claims.elsewhere = rivals
             if admitted := replica.scheduler.admit(0):
                 replica.end(each := admitted[0])
                 replica.tell(other)

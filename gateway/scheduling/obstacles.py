@@ -1,0 +1,45 @@
+"""What keeps a job off an engine. The answer is its reason in the log and the metrics."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.residency import is_resident
+from gateway.scheduling.job import Job, Wait
+
+
+class Standing(NamedTuple):
+    """How a job stands among the others that wait."""
+
+    is_behind_on: Callable[[Ledger], bool] = lambda _: False
+    spares_sessions: bool = False  # Whether it must leave resident sessions their contexts.
+    is_behind_a_session: bool = False  # One that waits for a place.
+    waiting: float = math.inf  # For each engine. With no limit, nothing is held for step time.
+
+
+def obstacle(job: Job, ledger: Ledger, standing: Standing) -> Wait | None:
+    state, batch = job.state, ledger.batch
+    if standing.spares_sessions and (
+        ledger.would_evict_a_session(job)
+        or (
+            standing.is_behind_a_session
+            and not is_resident(job, state.cached_tokens, state.shared_tokens)
+        )
+    ):
+        return Wait.SESSIONS
+    if standing.is_behind_on(ledger):
+        return Wait.ORDER
+    if not ledger.sequences:  # An idle engine is the judge of what it can take.
+        return None
+    sequences = ledger.sequences + job.sequences
+    if sequences > ledger.memory.max_sequences * ledger.share:
+        return Wait.SLOTS
+    cached, shared = ledger.cache.match(job)
+    if batch.is_too_crowded_for(job, cached, standing.waiting):
+        return Wait.STEP_TIME
+    if batch.prefill_is_full(job, cached, ledger.capacity.max_prefill_tokens):
+        return Wait.PREFILL
+    if not ledger.reservations.fits(job, shared, ledger.memory.room(sequences, ledger.share)):
+        return Wait.MEMORY
+    return None
