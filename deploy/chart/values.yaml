@@ -23,8 +23,8 @@ settings:
   timeouts:
     drain_s: 300 # The pods' grace period follows it.
 
-# A Secret whose keys become variables, such as SORTEDF_API_KEYS. It must exist if you name it.
-# Else the one with the gateway's name, if there is one.
+# A Secret whose keys become variables, such as SORTEDF_API_KEYS and SORTEDF_ADMIN_KEY. It must
+# exist if you name it. Else the one with the gateway's name, if there is one.
 envSecret: ""
 # Secrets to mount at /etc/secrets/NAME, for api_keys_file, ca_file or a client certificate.
 secretMounts: []

@@ -101,7 +101,7 @@ def _backlog_panels() -> list[timeseries.Panel]:
         _graph(
             "Backlog",
             "short",
-            "Requests that wait in the gateway. The engines' own queues stay near zero.",
+            "Interactive requests that wait here. The engines' own queues stay near zero.",
             _by_model("num_requests_waiting"),
         ),
         _graph(
@@ -149,6 +149,58 @@ def _backlog_panels() -> list[timeseries.Panel]:
     ]
 
 
+def _class_panels() -> list[timeseries.Panel]:
+    def by_class(series: str) -> Queries:
+        return {"{{priority}}": f"sum by (priority) ({series})"}
+
+    def p95(name: str) -> Queries:
+        buckets = f"sum by (priority, le) ({_rate(f'class_{name}_seconds_bucket')})"
+        return {"{{priority}}": f"histogram_quantile(0.95, {buckets})"}
+
+    def gauge(name: str) -> Queries:
+        return by_class(f"sortedf_class_{name}{{{_MODEL}}}")
+
+    met, judged = _rate("goals_total", f'{_MODEL}, result="met"'), _rate("goals_total")
+    outcomes = _rate("class_requests_total", f'{_MODEL}, priority="background"')
+    panels = (
+        (
+            "Within goals",
+            "percentunit",
+            "Of interactive requests. Empty unless a goal is set.",
+            {"{{model_name}}": f"sum by (model_name) ({met}) / sum by (model_name) ({judged})"},
+        ),
+        ("Latency by class", "s", "The p95.", p95("e2e_request_latency")),
+        ("First token by class", "s", "The p95, of streams.", p95("time_to_first_token")),
+        ("Time per token by class", "s", "The p95.", p95("request_time_per_output_token")),
+        ("Running by class", "short", "Requests on an engine.", gauge("requests_running")),
+        ("Waiting by class", "short", "Requests in the backlog.", gauge("requests_waiting")),
+        (
+            "Output by class",
+            "short",
+            "Tokens a second. Those of background work are idle capacity put to use.",
+            by_class(_rate("class_generation_tokens_total")),
+        ),
+        (
+            "Background outcomes",
+            "reqps",
+            "How flex requests and the lines of batches ended. No alert counts them.",
+            {"{{outcome}}": f"sum by (outcome) ({outcomes}) > 0"},
+        ),
+    )
+    return [_graph(*each) for each in panels]
+
+
+def _batch_panels() -> list[timeseries.Panel]:
+    panels = (
+        ("Batch lines left", "short", "Of all batches that have not ended.", "unfinished_lines"),
+        ("Batch storage", "bytes", "Compare it with limits.max_batch_dir_bytes.", "stored_bytes"),
+    )
+    return [
+        _graph(*about, {"{{instance}}": f"sortedf_batch_{name}{{{_JOB}}}"})
+        for *about, name in panels
+    ]
+
+
 def _engine_rate(name: str) -> str:
     return _of_chosen_models(_rate(name, f'{_JOB}, engine=~"$engine"'))
 
@@ -160,6 +212,7 @@ def _step_term(term: str) -> str:
 
 def _engine_panels() -> list[timeseries.Panel]:
     used, budget = _by_engine("sum", "kv_used_tokens"), _by_engine("max", "kv_budget_tokens")
+    learned = _by_engine("avg", "kv_learned_tokens")
     return [
         _graph(
             "KV use against budget",
@@ -167,21 +220,22 @@ def _engine_panels() -> list[timeseries.Panel]:
             "Tokens on all chosen engines. The correction is traffic around the gateway.",
             {
                 "used": f"sum({used})",
+                "background": f"sum({_by_engine('sum', 'kv_background_tokens')})",
                 "budget": f"sum({budget})",
-                "found to hold": f"sum({_by_engine('avg', 'kv_learned_tokens')})",
+                "found to hold": f"sum({learned})",
                 "correction": f"sum({_by_engine('max', 'kv_correction_tokens')})",
             },
         ),
         _graph(
             "KV use of each engine",
             "percentunit",
-            "All replicas' requests, as a share of the engine's budget.",
-            {"{{engine}}": f"{used} / ({budget} > 0)"},
+            "Interactive requests, as a share of the stated or else the learned size.",
+            {"{{engine}}": f"{used} / ({budget} > 0 or {learned} > 0)"},
         ),
         _graph(
             "Running requests",
             "short",
-            "Of all replicas.",
+            "Of all replicas, without background work.",
             {"{{engine}}": _by_engine("sum", "num_requests_running")},
         ),
         _graph(
@@ -254,6 +308,7 @@ def _tenant_panels() -> list[timeseries.Panel]:
         ("Engine time by tenant", "short", "Who uses the fleet.", total("engine_seconds")),
         ("Waiting by tenant", "short", "Requests in the backlog.", waiting),
         ("Refused by tenant", "reqps", "For lack of room or time.", total("refused")),
+        ("Over quota by tenant", "reqps", "Refused, or made background.", total("over_quota")),
     )
     return [_graph(*about, {"{{tenant}}": query}) for *about, query in panels]
 
@@ -311,14 +366,16 @@ def render() -> str:
         .with_variable(_variable("engine", f"sortedf_engine_up{{{_JOB}}}", "engine"))
     )
     rows = {
-        "Latency (by model)": [
+        "Latency of interactive requests (by model)": [
             *(_headline(*each) for each in _LATENCIES),
             *(_graph(title, "s", about, _percentiles(name)) for title, name, about in _LATENCIES),
         ],
         "Backlog and outcomes (by model)": _backlog_panels(),
+        "Classes and background work (by model)": _class_panels(),
         "Engines (by model and engine)": _engine_panels(),
         "Sessions and caches (by model and engine)": _session_panels(),
         "Tenants": _tenant_panels(),
+        "Batches": _batch_panels(),
         "Gateway": _gateway_panels(),
     }
     for row, (title, panels) in enumerate(rows.items(), start=1):

@@ -30,7 +30,8 @@ spec:
         serverAddress: "http://prometheus-operated.monitoring:9090"
         query: >-
           sum(sum by (engine) (sortedf_kv_used_tokens{job="sortedf"})
-          / (max by (engine) (sortedf_kv_budget_tokens{job="sortedf"}) > 0))
+          / (max by (engine) (sortedf_kv_budget_tokens{job="sortedf"}) > 0
+          or max by (engine) (sortedf_kv_learned_tokens{job="sortedf"}) > 0))
         threshold: "0.7"
     - type: prometheus
       name: running

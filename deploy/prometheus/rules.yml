@@ -1,4 +1,6 @@
 # One job is one set of replicas. Only SortedfDown knows the job's name.
+# Background work may wait or be refused, so no alert counts it. The gateway leaves it out of the
+# backlog and the latencies, and the rule for interactive requests leaves it out of the outcomes.
 groups:
   - name: sortedf.records
     rules:
@@ -12,16 +14,21 @@ groups:
         expr: histogram_quantile(0.95, sum by (job, model_name, le) (rate(sortedf_request_queue_time_seconds_bucket[5m])))
       - record: model_outcome:sortedf_requests:rate5m
         expr: sum by (job, model_name, outcome) (rate(sortedf_requests_total[5m]))
+      - record: model_outcome:sortedf_interactive_requests:rate5m
+        expr: sum by (job, model_name, outcome) (rate(sortedf_class_requests_total{priority!="background"}[5m]))
       - record: model:sortedf_backlog_work_seconds:sum
         expr: sum by (job, model_name) (sortedf_backlog_work_seconds)
       - record: model:sortedf_engine_up:sum
         expr: |
           sum by (job, model_name) (
             max by (job, model_name, engine) (sortedf_engine_model_info)
-            * on (job, engine) group_left max by (job, engine) (sortedf_engine_up)
+            * on (job, engine) group_left max by (job, engine) (sortedf_engine_up unless sortedf_engine_drained == 1)
           )
       - record: engine:sortedf_kv_used:ratio
-        expr: sum by (job, engine) (sortedf_kv_used_tokens) / (max by (job, engine) (sortedf_kv_budget_tokens) > 0)
+        # An engine that states no size, such as TGI, has only the one that was learned.
+        expr: |
+          sum by (job, engine) (sortedf_kv_used_tokens)
+          / (max by (job, engine) (sortedf_kv_budget_tokens) > 0 or max by (job, engine) (sortedf_kv_learned_tokens) > 0)
 
   - name: sortedf.alerts
     rules:
@@ -43,8 +50,8 @@ groups:
 
       - alert: SortedfRequestsFailing
         expr: |
-          sum by (job, model_name) (model_outcome:sortedf_requests:rate5m{outcome=~"engine_error|engine_timeout|stream_broken|no_engine|internal_error"})
-          / sum by (job, model_name) (model_outcome:sortedf_requests:rate5m) > 0.02
+          sum by (job, model_name) (model_outcome:sortedf_interactive_requests:rate5m{outcome=~"engine_error|engine_timeout|stream_broken|no_engine|internal_error"})
+          / sum by (job, model_name) (model_outcome:sortedf_interactive_requests:rate5m) > 0.02
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -52,7 +59,7 @@ groups:
           action: Find the outcome on the dashboard, then read the engine's log, or the gateway's for internal_error.
 
       - alert: SortedfSheddingLoad
-        expr: sum by (job, model_name) (model_outcome:sortedf_requests:rate5m{outcome=~"backlog_full|backlog_bytes_full|deadline_unreachable|wait_expired|engine_busy"}) > 0
+        expr: sum by (job, model_name) (model_outcome:sortedf_interactive_requests:rate5m{outcome=~"backlog_full|backlog_bytes_full|deadline_unreachable|wait_expired|engine_busy"}) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -67,8 +74,18 @@ groups:
           summary: The backlog is over a minute of work for each engine.
           action: Add engines. Ordering cannot cure a lasting overload.
 
+      - alert: SortedfGoalsMissed
+        expr: |
+          sum by (job, model_name) (increase(sortedf_goals_total{result="missed"}[10m]))
+          / (sum by (job, model_name) (increase(sortedf_goals_total[10m])) > 50) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Over a tenth of interactive requests miss their latency goals.
+          action: Add engines, or check that an idle engine can meet the goals.
+
       - alert: SortedfEngineDown
-        expr: min by (job, engine) (sortedf_engine_up) == 0
+        expr: min by (job, engine) (sortedf_engine_up unless sortedf_engine_drained == 1) == 0
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -50,10 +50,13 @@ tests:
       - {series: 'sortedf_kv_correction_tokens{engine="overstated"}', values: 700x20}
       - {series: 'sortedf_kv_learned_tokens{engine="overstated"}', values: 300x20}
       - {series: 'sortedf_kv_budget_contradicted{engine="overstated"}', values: 1x20}
+      - {series: 'sortedf_kv_used_tokens{engine="unstated"}', values: 100x20}
+      - {series: 'sortedf_kv_budget_tokens{engine="unstated"}', values: 0x20}
+      - {series: 'sortedf_kv_learned_tokens{engine="unstated"}', values: 400x20}
     promql_expr_test:
       - expr: 100 * engine:sortedf_kv_used:ratio
         eval_time: 20m
-        exp_samples: [{labels: '{engine="e"}', value: 50}]
+        exp_samples: [{labels: '{engine="e"}', value: 50}, {labels: '{engine="unstated"}', value: 25}]
       - expr: &firing count by (alertname, instance, engine, model_name) (ALERTS{alertstate="firing"})
         eval_time: 20m
         exp_samples:
@@ -127,19 +130,66 @@ tests:
     interval: 1m
     input_series:
       - *scraped
-      - {series: 'sortedf_requests_total{model_name="good", outcome="completed"}', values: 0+100x20}
-      - {series: 'sortedf_requests_total{model_name="good", outcome="engine_error"}', values: 0+1x20}
-      - {series: 'sortedf_requests_total{model_name="good", outcome="client_error"}', values: 0+50x20}
-      - {series: 'sortedf_requests_total{model_name="good", outcome="backlog_full"}', values: 0x15 1x5}
-      - {series: 'sortedf_requests_total{model_name="bad", outcome="completed"}', values: 0+100x20}
-      - {series: 'sortedf_requests_total{model_name="bad", outcome="stream_broken"}', values: 0+5x20}
-      - {series: 'sortedf_requests_total{model_name="full", outcome="backlog_full"}', values: 0+1x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="low", outcome="completed"}', values: 0+100x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="low", outcome="engine_error"}', values: 0+1x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="low", outcome="client_error"}', values: 0+50x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="low", outcome="backlog_full"}', values: 0x15 1x5}
+      - {series: 'sortedf_class_requests_total{model_name="bad", priority="low", outcome="completed"}', values: 0+100x20}
+      - {series: 'sortedf_class_requests_total{model_name="bad", priority="low", outcome="stream_broken"}', values: 0+5x20}
+      - {series: 'sortedf_class_requests_total{model_name="full", priority="low", outcome="backlog_full"}', values: 0+1x20}
     promql_expr_test:
       - expr: *firing
         eval_time: 20m
         exp_samples:
           - {labels: '{alertname="SortedfRequestsFailing", model_name="bad"}', value: 1}
           - {labels: '{alertname="SortedfSheddingLoad", model_name="full"}', value: 1}
+
+  - name: background work neither raises an alert nor hides one
+    interval: 1m
+    input_series:
+      - *scraped
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="high", outcome="completed"}', values: 0+100x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="high", outcome="rate_limited"}', values: 0+100x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="background", outcome="engine_error"}', values: 0+100x20}
+      - {series: 'sortedf_class_requests_total{model_name="good", priority="background", outcome="wait_expired"}', values: 0+100x20}
+      - {series: 'sortedf_requests_total{model_name="good", outcome="engine_error"}', values: 0+100x20}
+      - {series: 'sortedf_requests_total{model_name="good", outcome="wait_expired"}', values: 0+100x20}
+      - {series: 'sortedf_class_backlog_work_seconds{model_name="good", priority="background"}', values: 9000x20}
+      - {series: 'sortedf_class_requests_total{model_name="bad", priority="high", outcome="engine_error"}', values: 0+1x20}
+      - {series: 'sortedf_class_requests_total{model_name="bad", priority="background", outcome="completed"}', values: 0+1000x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="SortedfRequestsFailing", model_name="bad"}', value: 1}]
+
+  - name: goals are judged only on enough requests
+    interval: 1m
+    input_series:
+      - *scraped
+      - {series: 'sortedf_goals_total{model_name="good", result="met"}', values: 0+95x20}
+      - {series: 'sortedf_goals_total{model_name="good", result="missed"}', values: 0+5x20}
+      - {series: 'sortedf_goals_total{model_name="bad", result="met"}', values: 0+85x20}
+      - {series: 'sortedf_goals_total{model_name="bad", result="missed"}', values: 0+15x20}
+      - {series: 'sortedf_goals_total{model_name="quiet", result="missed"}', values: 0+1x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="SortedfGoalsMissed", model_name="bad"}', value: 1}]
+
+  - name: a drained engine may be down, and serves no backlog
+    interval: 1m
+    input_series:
+      - *scraped
+      - {series: 'sortedf_engine_up{engine="stopped"}', values: 0x20}
+      - {series: 'sortedf_engine_drained{engine="stopped"}', values: 1x20}
+      - {series: 'sortedf_engine_up{engine="idle"}', values: 1x20}
+      - {series: 'sortedf_engine_drained{engine="idle"}', values: 1x20}
+      - {series: 'sortedf_engine_model_info{engine="idle", model_name="stuck"}', values: 1x20}
+      - {series: 'sortedf_backlog_work_seconds{model_name="stuck"}', values: 1x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="SortedfNoEngine", model_name="stuck"}', value: 1}]
 
   - name: the predictor is judged only on enough answers
     interval: 1m

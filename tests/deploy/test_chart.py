@@ -83,7 +83,7 @@ def test_the_settings_and_the_pods_agree(option):
     settings, replicas = settings_of(objects), behind(objects, NAME)
     assert settings.replicas.expected == len(replicas)
     written = [settings.predictor.state_file, settings.request_log]
-    needed = [settings.api_keys_file]
+    needed = [settings.api_keys_file, settings.tls.cert_file, settings.tls.key_file]
     for pod in replicas.values():
         (container,) = pod["spec"]["containers"]
         pause_s = container["lifecycle"]["preStop"]["sleep"]["seconds"]
@@ -91,6 +91,8 @@ def test_the_settings_and_the_pods_agree(option):
         mounts = {each["mountPath"]: each for each in container["volumeMounts"]}
         for path in filter(None, [*written, *needed]):
             assert mounts[str(PurePath(path).parent)].get("readOnly", False) == (path in needed)
+        schemes = {each["httpGet"]["scheme"] for key, each in container.items() if "Probe" in key}
+        assert schemes == {"HTTPS" if settings.tls.cert_file else "HTTP"}
 
 
 def test_own_settings_add_to_the_implied_ones_and_a_change_rolls_the_replicas():
@@ -150,6 +152,7 @@ def test_monitoring_scrapes_each_pod_once_and_has_the_shipped_dashboard():
         and each["metadata"].get("labels") == monitor["selector"]["matchLabels"]
     ]
     assert scraped == [NAME]
+    assert monitor["endpoints"][0]["scheme"] == "https"
     for trigger in objects["ScaledObject", "vllm"]["spec"]["triggers"]:
         assert f'{{job="{NAME}"}}' in trigger["metadata"]["query"]
     dashboard = (DEPLOY / "grafana/dashboards/sortedf.json").read_text()

@@ -5,11 +5,13 @@ import math
 import re
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from string import Template
 from urllib.parse import urlencode
-from urllib.request import ProxyHandler, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
+from uuid import uuid4
 
 import pytest
 import yaml
@@ -18,7 +20,9 @@ from loadgen import processes
 from tests.deploy.files import DEPLOY, output, program, read
 from tests.docs.pages import first_column
 
-REQUESTS = 400
+REQUESTS, FLEX_REQUESTS = 400, 8
+BACKGROUND = '{priority="background"}'
+OF_BACKGROUND = (f"sortedf_class_requests_waiting{BACKGROUND}", "sortedf_kv_background_tokens")
 KV_TOKENS = 16_000
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/sortedf.json").read_text())
 QUERIES = {
@@ -34,11 +38,20 @@ def get(url):
         return response.read().decode()
 
 
+def flex_request(url):
+    """The engine has room for one at a time, so that some wait for several scrapes."""
+    messages = [{"role": "user", "content": f"{uuid4()}" + " word" * (KV_TOKENS // 2)}]
+    body = {"messages": messages, "max_tokens": 400, "service_tier": "flex"}
+    headers = {"content-type": "application/json"}
+    return get(Request(f"{url}/v1/chat/completions", json.dumps(body).encode(), headers))
+
+
 @dataclass
 class Scraped:
     prometheus_url: str
     gateway_url: str
     result: dict | None = None  # The load generator's.
+    background_peaks: dict | None = None  # By query, while there was only background work.
 
     def api(self, path, **parameters):
         return json.loads(get(f"{self.prometheus_url}/api/v1/{path}?{urlencode(parameters)}"))[
@@ -89,11 +102,17 @@ def scraped(tmp_path_factory):
         redis = start(processes.redis(folder))
         # Slow enough that waiting, and not the CPU, makes the latencies.
         engine = start(processes.engine("--speed", 40, "--kv-tokens", KV_TOKENS))
-        shared = f"--redis=redis://127.0.0.1:{redis.port}"
-        replicas = [start(processes.gateway(engine.url, shared)) for _ in range(2)]
+        shared = [f"--redis=redis://127.0.0.1:{redis.port}", "--ttft-goal=1"]
+        own = ([f"--batch-dir={folder}/batches"], [])
+        replicas = [start(processes.gateway(engine.url, *shared, *each)) for each in own]
         scraped = Scraped(start(prometheus(folder, replicas)).url, replicas[0].url)
         # What ends before the first scrape is in no rate.
         scraped.wait_for("count(sortedf_e2e_request_latency_seconds_count) == 2")
+        with ThreadPoolExecutor(FLEX_REQUESTS) as pool:
+            list(pool.map(flex_request, [replicas[0].url] * FLEX_REQUESTS))
+        scraped.wait_for(f"sum(sortedf_class_requests_total{BACKGROUND}) == {FLEX_REQUESTS}")
+        queries = (each["metadata"]["query"] for each in TRIGGERS)
+        scraped.background_peaks = {each: scraped.peak(each) for each in (*queries, *OF_BACKGROUND)}
         flags = [f"--requests={REQUESTS}", "--hide-lengths", "--timeout=90", "--json=-"]
         flags += [f"--url={each.url}" for each in replicas]
         scraped.result = json.loads(output(sys.executable, "-m", "loadgen", "run", *flags))
@@ -137,15 +156,19 @@ def test_the_filters_keep_what_is_chosen_and_drop_the_rest(scraped):
 
     of_tenants = {title for title, _ in QUERIES if title.endswith("by tenant")}
     assert shown(model="simulated", engine="http://127.0.0.1:.+", job="sortedf") == shown()
-    assert shown(model="another") == {"Replicas", "CPU", "Planning time", *of_tenants}
+    of_replicas = {"Replicas", "CPU", "Planning time", "Batch lines left", "Batch storage"}
+    assert shown(model="another") == of_replicas | of_tenants
     assert {"Engine health", "KV use against budget"} <= shown() - shown(engine="another")
     assert shown(job="another") == set()
 
 
 @pytest.mark.parametrize("trigger", TRIGGERS, ids=lambda each: each["name"])
-def test_each_autoscaling_query_is_one_number_that_follows_the_load(scraped, trigger):
+def test_each_autoscaling_query_is_one_number_that_follows_only_interactive_load(scraped, trigger):
     query = trigger["metadata"]["query"]
     assert scraped.peak(query) > 0
+    assert (
+        scraped.background_peaks[query] == 0 < min(map(scraped.background_peaks.get, OF_BACKGROUND))
+    )
     scraped.wait_for(f"({query}) == 0")
     assert len(scraped.values(query)) == 1
 

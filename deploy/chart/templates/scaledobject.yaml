@@ -38,7 +38,8 @@ spec:
         serverAddress: {{ quote $scaler.prometheus }}
         query: >-
           sum(sum by (engine) (sortedf_kv_used_tokens{ {{- $job -}} })
-          / (max by (engine) (sortedf_kv_budget_tokens{ {{- $job -}} }) > 0))
+          / (max by (engine) (sortedf_kv_budget_tokens{ {{- $job -}} }) > 0
+          or max by (engine) (sortedf_kv_learned_tokens{ {{- $job -}} }) > 0))
         threshold: {{ quote $scaler.kvShare }}
     - type: prometheus
       name: running

@@ -12,6 +12,7 @@ settings:
   replicas: {namespace: production}
 envSecret: variables
 secretMounts: [client-keys, engine.certificate]
+tls: {secret: certificate}
 persistence: {enabled: true, requestLog: true, storageClass: fast}
 batches: {enabled: true}
 service: {type: LoadBalancer, port: 443, annotations: {internal: "true"}}
