@@ -1,6 +1,7 @@
 """`python -m benchmarks.lean.engine PORT KV_TOKENS [FAULT_SHARE]`: looks like vLLM, does no work.
 
-Every stream gets one event each 15 ms. Unstreamed answers come at once.
+Every stream gets one event each 15 ms. Unstreamed answers come at once. Under /engine0, /engine1
+and so on it stands for a whole fleet.
 """
 
 import asyncio
@@ -15,6 +16,7 @@ import uvloop
 _STEP_S = 0.015
 _MAX_TOKENS = re.compile(rb'"max_tokens": ?(\d+)')
 _STREAMED = re.compile(rb'"stream": ?true')
+_FLEET_PREFIX = re.compile(rb"^/engine\d+")
 _COMMON = {"id": "chatcmpl-0123456789abcdef", "created": 1, "model": "lean"}
 _STREAM_HEAD = (
     b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n"
@@ -57,7 +59,7 @@ class Connection(asyncio.Protocol):
         self.streams.pop(self.transport, None)
 
     def on_url(self, url: bytes) -> None:
-        self.url, self.start, self.size = url, b"", 0
+        self.url, self.start, self.size = _FLEET_PREFIX.sub(b"", url), b"", 0
 
     def on_body(self, data: bytes) -> None:
         self.start, self.size = self.start or data[:4096], self.size + len(data)
