@@ -17,7 +17,7 @@ _HEADLINES = {
     SAME: "The gateway made no clear difference.",
     UNKNOWN: "This log cannot tell whether the gateway helped.",
 }
-_NOTICEABLE_MEAN, _NOTICEABLE_P99 = 1.1, 1.2
+_NOTICEABLE = 1.1
 _MOST_BIAS = 0.2
 _MANY_FAILED = 0.02
 _UNLIKE_LOAD = 1.15
@@ -50,6 +50,7 @@ def by_replay(period: Period, found: Replay) -> Finding:
         )
     against = f"a plain balancer ({found.baseline.label}), by simulation"
     finding = _compared(found.measured, found.baseline, against, 1 + miss)
+    _own_up_to_failures(finding, _failed_share(period), 0)
     finding["sentences"] += [fit, *_limits_of_replay(period, found)]
     return finding | {"fit": {"median_miss": fitted.median_miss, "bias": found.bias}}
 
@@ -60,6 +61,7 @@ def by_observing(before: Period, after: Period) -> Finding:
         for period in (after, before)
     ]
     finding = _compared(results[0], results[1], "observe mode", 1)
+    _own_up_to_failures(finding, _failed_share(after), _failed_share(before))
     failed = " against ".join(percent(_failed_share(each)) for each in (after, before))
     finding["sentences"].append(f"Not completed: {failed}. Those are in no latency figure.")
     for name, ours, theirs in zip(
@@ -89,11 +91,11 @@ def _compared(measured: Result, baseline: Result, against: str, doubt: float) ->
     if not (ours["mean"] and theirs["mean"]):
         return unknown("There are no interactive requests to compare.")
     gain, p99_ratio = theirs["mean"] / ours["mean"], ours["p99"] / theirs["p99"]
-    worse_tail = p99_ratio > _NOTICEABLE_P99 * doubt
-    if gain > _NOTICEABLE_MEAN * doubt:
+    worse_tail = p99_ratio > _NOTICEABLE * doubt
+    if gain > _NOTICEABLE * doubt:
         verdict = MIXED if worse_tail else HELPED
     else:
-        verdict = HARMED if worse_tail or 1 / gain > _NOTICEABLE_MEAN * doubt else SAME
+        verdict = HARMED if worse_tail or 1 / gain > _NOTICEABLE * doubt else SAME
     figures = "; ".join(
         f"{name} {figure(ours[key])} s against {figure(theirs[key])} s "
         f"({change(ours[key], theirs[key])})"
@@ -108,6 +110,14 @@ def _compared(measured: Result, baseline: Result, against: str, doubt: float) ->
         "latency": ours,
         "baseline_latency": theirs,
     }
+
+
+def _own_up_to_failures(finding: Finding, share: float, share_before: float) -> None:
+    """Turning requests away lowers the latency of the rest."""
+    if share > share_before + _MANY_FAILED:
+        finding["headline"] += f" But {percent(share)} of requests did not complete."
+        if finding["verdict"] == HELPED:
+            finding["verdict"] = MIXED
 
 
 def _limits_of_replay(period: Period, found: Replay) -> Iterator[str]:

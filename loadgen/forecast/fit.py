@@ -30,6 +30,8 @@ _OVERHEAD_S = 0.05  # Shorter times say more about the network than about the en
 _USUAL_MISS = 0.1  # Larger misses, of logarithms, count only in proportion.
 _PRIOR_WEIGHT = 0.02
 _ROUNDS, _NUDGE = 6, 0.1
+_DAMPINGS = (1e-4, 1e-2, 0.3)
+_RESCALINGS = 300
 _CLEARLY_BETTER = 0.7
 _CLOSE_MISS = 0.03
 _KEYS_A_PROMPT = 200  # Each trial looks every one up.
@@ -84,6 +86,9 @@ def fit_engine(
     elif find_cache:
         prior = replace(prior, kv_tokens=max(prior.kv_tokens, tokens))
     loss, spec = replay.improve(prior)
+    explained = replace(prior, step_time=replay.explained(prior.step_time))
+    if explained != prior and (other := replay.improve(explained))[0] < loss:
+        prior, (loss, spec) = explained, other
     # The log shows a limit only if the engine, held to its highest peak, fits clearly better.
     trials = [(_CLEARLY_BETTER * loss, spec, False)]
     may_queue = np.abs(replay.misses(spec)).mean() > _CLOSE_MISS
@@ -127,6 +132,46 @@ class _Replay:
         longest = int((prompt + output).max())
         return max(1, round(sequences / self._engines)), max(longest, int(tokens / self._engines))
 
+    def explained(self, prior: StepTime) -> StepTime:
+        """The terms that best explain each stream's time by the work that the log has beside it.
+
+        That is rough, but unlike `improve` it cannot stick near a prior of the wrong shape.
+        """
+        first_s, end_s = self._seen_s
+        streamed = end_s > first_s
+        rows = [self._requests[place] for place in np.compress(streamed, self._timed)]
+        if self._engines > 1 or len(rows) < _LEAST_REQUESTS:
+            return prior
+        arrival_s, prompt, output, cached = np.array(
+            [
+                (
+                    e.arrival_s,
+                    e.prompt_tokens,
+                    e.output_tokens,
+                    (e.observed or Observed()).cached_tokens or 0,
+                )
+                for e in rows
+            ]
+        ).T
+        first_s, end_s = first_s[streamed] + arrival_s, end_s[streamed] + arrival_s
+        begins = (first_s[:, None] < first_s) & (first_s <= end_s[:, None])
+        beside_s = np.minimum.outer(end_s, end_s) - np.maximum.outer(first_s, first_s)
+        decoded = beside_s.clip(0) * output / (end_s - first_s)
+        work = np.transpose(
+            [
+                output - 1,
+                begins @ (prompt - cached).clip(0),
+                decoded.sum(axis=1),
+                decoded @ (prompt + output / 2),
+                begins @ (prompt**2 - cached**2).clip(0) / 2,
+            ]
+        )
+        terms = np.array(astuple(prior))
+        for _ in range(_RESCALINGS):  # Richardson and Lucy's rule, which keeps every term positive.
+            ratios = 1000 * (end_s - first_s) / np.maximum(work @ terms, 1e-9)
+            terms *= (ratios @ work + 1) / (work.sum(axis=0) + 1)
+        return StepTime(*terms.tolist())
+
     def misses(self, spec: EngineSpec) -> Values:
         """Logarithms of simulated over logged: of latency, first token, and the time between."""
         requests = [fit_to_context(each, spec.usable_tokens) for each in self._requests]
@@ -141,7 +186,7 @@ class _Replay:
         return np.asarray(np.nan_to_num(ours - seen))
 
     def improve(self, prior: EngineSpec, vary_cache: bool = False) -> tuple[float, EngineSpec]:
-        """Gauss-Newton on the logarithms of factors: one for each term, then the cache's."""
+        """Levenberg-Marquardt on the logarithms of factors: one for each term, then the cache's."""
         terms = np.array(astuple(prior.step_time))
 
         def spec_at(point: Values) -> EngineSpec:
@@ -162,15 +207,26 @@ class _Replay:
             point[: len(terms)] -= miss / 2
             if abs(miss) < _CLOSE_MISS:
                 break
-        best = residuals(point)
+        best, nudge, stalled = residuals(point), _NUDGE, False
+        axes = np.eye(len(point))
         for _ in range(_ROUNDS):
-            slopes = [(residuals(point + _NUDGE * e) - best) / _NUDGE for e in np.eye(len(point))]
-            move = np.linalg.lstsq(np.transpose(slopes), -best, rcond=None)[0].clip(-1, 1)
-            tried = [(residuals(each), each) for each in (point + move, point + move / 3)]
+            slopes = np.array([(residuals(point + nudge * axis) - best) / nudge for axis in axes])
+            curvature = slopes @ slopes.T
+            moves = (
+                np.linalg.solve(
+                    curvature + damping * (curvature.trace() + 1e-9) * axes, -slopes @ best
+                )
+                for damping in _DAMPINGS
+            )
+            points = [point + move / max(1, np.abs(move).max()) for move in moves]
+            tried = [(residuals(each), each) for each in points]
             found, there = min(tried, key=lambda each: float(each[0] @ each[0]))
-            if found @ found > 0.99 * best @ best:
+            if found @ found < 0.98 * best @ best:
+                best, point, stalled = found, there, False
+            elif stalled:
                 break
-            best, point = found, there
+            else:  # A queue makes the slopes jagged, so try those on the other side.
+                nudge, stalled = -nudge, True
         return float(best @ best), spec_at(point)
 
 
@@ -182,7 +238,7 @@ def as_sent(request: Request) -> Request:
     if seen.cached_tokens and not (request.prefix_ids or request.messages or request.session):
         ids = (0,) * (seen.cached_tokens // _CACHED_BLOCK_TOKENS)
         request = replace(request, prefix_ids=ids, prefix_block_tokens=_CACHED_BLOCK_TOKENS)
-    observed = Observed(first_token_s=first_s, end_s=end_s)
+    observed = Observed(first_token_s=first_s, end_s=end_s, cached_tokens=seen.cached_tokens)
     return replace(request, arrival_s=request.arrival_s + queue_s, pause_s=None, observed=observed)
 
 

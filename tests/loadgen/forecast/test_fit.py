@@ -63,6 +63,19 @@ def test_a_log_that_states_the_cache_and_names_its_engines_is_taken_at_its_word(
     assert "note:" not in said
 
 
+@pytest.mark.parametrize("known", [{"max_sequences": 4}, {"waited_for": "slots"}])
+def test_slots_that_a_gateway_kept_to_come_from_its_log(known):
+    seen = Observed(0, 0.1, 3.9, "a", prefix_caching=False, **known)
+    log = [Request(n, 50, 40, observed=seen) for n in range(30)]
+    spec = fit_engine(log, PRIOR).spec
+    assert (spec.max_sequences, spec.prefix_caching) == (4, False)
+
+
+def test_the_size_stated_by_an_address_that_hides_engines_is_not_believed():
+    seen = Observed(0, 0.1, 0.5, "a", kv_tokens=99_000, opaque=True)
+    assert not fit_engine([Request(n, 50, 9, observed=seen) for n in range(30)], PRIOR).shows_cache
+
+
 def test_a_log_without_times_is_refused():
     with pytest.raises(UserError, match="the log has 0"):
         fit_engine(SIZES, PRIOR)
