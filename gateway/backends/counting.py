@@ -55,33 +55,38 @@ async def _count(engine: Engine, prompt: Prompt, headers: Headers) -> int | None
         return await _ask(engine, prompt, headers, calls)
     messages = prompt.messages if prompt.route == CHAT else _alternating(prompt.messages)
     chat = kind.count_chat({"messages": messages, **prompt.template_fields})
-    if tokens := await _ask(engine, prompt, headers, [chat]):
+    if tokens := await _ask(engine, prompt, headers, [chat], optional=True):
         return tokens
-    # The template refused it. The bare text is still nearer the truth than a guess.
+    # The template refused it, or there is no such route. The bare text is nearer than a guess.
     tokens = await _ask(engine, prompt, headers, [kind.count_text("\n".join(prompt.pieces))])
     return tokens and tokens + TOKENS_PER_MESSAGE * len(prompt.messages)
 
 
 def _alternating(messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Another API's messages as every template takes them: one system message, then turns."""
-    merged: list[dict[str, Any]] = []
+    turns: list[tuple[dict[str, Any], list[Any]]] = []
     for message in messages:
         role = "system" if message["role"] == "developer" else message["role"]
-        if role == "system" and merged and merged[-1]["role"] != "system":
+        if role == "system" and turns and turns[-1][0]["role"] != "system":
             role = "user"
-        if merged and merged[-1]["role"] == role and message.keys() == {"role", "content"}:
-            merged[-1]["content"] += f"\n{message['content']}"
+        if turns and turns[-1][0]["role"] == role and message.keys() == {"role", "content"}:
+            turns[-1][1].append(message["content"])
         else:
-            merged.append(message | {"role": role})
-    return merged
+            turns.append((message | {"role": role}, []))
+    return [
+        first | {"content": "\n".join(map(str, [first["content"], *more]))} if more else first
+        for first, more in turns
+    ]
 
 
-async def _ask(engine: Engine, prompt: Prompt, headers: Headers, calls: list[Call]) -> int | None:
+async def _ask(
+    engine: Engine, prompt: Prompt, headers: Headers, calls: list[Call], optional: bool = False
+) -> int | None:
     model = {"model": prompt.model} if prompt.model else {}
     total = 0
     for path, document in calls:
         reply = await fetch(engine.pool, path, headers, engine.timeouts.probe_s, model | document)
-        if reply.status not in (200, *_CLIENT_MISTAKES):
+        if reply.status not in (200, *_CLIENT_MISTAKES) and not (optional and reply.status == 404):
             raise ConnectionError(f"{path} answers {reply.status}")
         if not (count := engine.kind.read_count(reply.json())):
             return None

@@ -53,6 +53,7 @@ class Engine:
         self._on_change = on_change
         self._work: tuple[int | None, float | None] | None = None
         self._stall = StallCheck(address)
+        self._shares_context = False
         self._announced: str | None = None
         self._resume: asyncio.TimerHandle | None = None
 
@@ -84,6 +85,8 @@ class Engine:
     def kv_budget(self) -> int | None:
         """None where nobody states it."""
         stated = None if self.address.hidden_fleet else self.facts.kv_tokens
+        if stated and self._shares_context:
+            stated = self.facts.context_tokens
         return self._share_of(self.target.kv_budget) or stated
 
     @property
@@ -95,7 +98,7 @@ class Engine:
     @property
     def correction_tokens(self) -> float:
         """What it holds for requests that the ledger does not know."""
-        return self.ledger.memory.around_tokens
+        return self.ledger.memory.foreign_tokens
 
     @property
     def problem(self) -> str | None:
@@ -146,6 +149,11 @@ class Engine:
         self.health.failed(asyncio.get_running_loop().time(), has_stand_in)
         self.publish()
 
+    def overflowed(self) -> None:
+        """Its slots share one context, then."""
+        self._shares_context = True
+        self.publish()
+
     def connection_failed(self, error: OSError) -> None:
         self.address.connection_failed(error)
         self.publish()
@@ -172,6 +180,7 @@ class Engine:
     def publish(self) -> None:
         """Bring the ledger and the fleet in line with what is known."""
         loop, listed = asyncio.get_running_loop(), [card["id"] for card in self.cards or ()]
+        self._shares_context &= not self.address.liveness.problem  # It may restart otherwise.
         self.ledger.refused_routes = self.kind.refused_routes
         if not self.retired:
             self.ledger.capacity = self._capacity()
@@ -194,15 +203,19 @@ class Engine:
             facts, kind = Facts(cacheless=facts.cacheless), Generic()  # Those are one engine's.
         caching = facts.prefix_caching if backend.prefix_caching is None else backend.prefix_caching
         slots = self._share_of(backend.max_sequences) or facts.max_sequences
-        opaque = (hidden or not self.kv_budget) and not facts.cacheless
+        opaque = (hidden or not (self.kv_budget or facts.least_tokens)) and not facts.cacheless
         return Capacity(
-            kv_tokens=self.kv_budget or (_UNKNOWN_TOKENS if opaque else _DEFAULTS.kv_tokens),
+            kv_tokens=self.kv_budget
+            or (_DEFAULTS.kv_tokens if facts.cacheless else _UNKNOWN_TOKENS),
             block_tokens=facts.block_tokens or 1,
             max_sequences=slots or (_UNKNOWN_TOKENS if opaque else _DEFAULTS.max_sequences),
             max_prefill_tokens=backend.max_prefill_tokens or _DEFAULTS.max_prefill_tokens,
             context_tokens=backend.context_tokens or context,
-            prefix_caching=caching and not kind.hard,
-            up_front_tokens=kind.up_front_tokens,
+            prefix_caching=caching
+            and not (kind.hard or (opaque and backend.prefix_caching is None)),
+            up_front_tokens=0 if opaque else kind.up_front_tokens,
+            first_tokens=facts.kv_tokens or facts.least_tokens,
+            shares_once_freed=kind.shares_once_freed,
             hard=kind.hard and not opaque,
             opaque=opaque,
             capped=bool(self.target.kv_budget),

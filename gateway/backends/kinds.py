@@ -17,6 +17,7 @@ from gateway.scheduling.engine.memory import Report
 Get: TypeAlias = Callable[[str], Awaitable[Reply]]
 Call: TypeAlias = tuple[str, dict[str, Any]]
 _MAX_RANKS = 1024
+_DEFAULT_SLOTS = 4  # llama.cpp's.
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Facts:
     """What an engine says of itself. Sizes are those of one data-parallel rank."""
 
     kv_tokens: int | None = None
+    least_tokens: int | None = None  # What its cache surely holds, where the size is not stated.
     block_tokens: int | None = None
     max_sequences: int | None = None
     context_tokens: int | None = None
@@ -51,6 +53,7 @@ class Generic:
     continues_messages = False  # Whether it goes on from a last assistant message, with new text.
     keeps_white_space = False  # At the end of that message, whatever the chat template does.
     up_front_tokens = 0
+    shares_once_freed = False
     kept_back_share = most_kept_back_tokens = 0.0
     hard = False
     stops_on_hang_up = True
@@ -134,7 +137,7 @@ class Vllm(Generic):
         # block holds more than its label says.
         if stated := positive(labels.get("kv_cache_size_tokens")):
             tokens = min(stated, max(tokens, stated * (blocks - 1) // blocks))
-        return Facts(positive(tokens), block, prefix_caching=caching, ranks=ranks)
+        return Facts(positive(tokens), block_tokens=block, prefix_caching=caching, ranks=ranks)
 
     async def asleep(self, page: bytes, get: Get, suspect: bool) -> bool:
         states = series(page, "vllm:engine_sleep_state")
@@ -238,6 +241,7 @@ class Tgi(Generic):
     other_model_names = ("tgi",)  # The name that its own examples send.
     continues_messages = True
     up_front_tokens = 1024
+    shares_once_freed = True
     running_metric, waiting_metric = "tgi_batch_current_size", "tgi_queue_size"
     counter_metrics = ("tgi_request_count",)
 
@@ -246,16 +250,38 @@ class Tgi(Generic):
         gauge = values((await get("/metrics")).body, "tgi_batch_max_total_tokens")
         return Facts(
             kv_tokens=positive(info.get("max_batch_total_tokens") or sum(gauge)),
+            least_tokens=positive(info.get("max_total_tokens")),  # Or it would not have started.
             max_sequences=positive(info.get("max_concurrent_requests")),
             context_tokens=positive(info.get("max_total_tokens")),
             prefix_caching=True,
         )
+
+    def report(self, page: bytes) -> Report | None:
+        report = super().report(page)
+        return report and report._replace(held_tokens=total(page, "tgi_batch_current_max_tokens"))
 
     def count_text(self, text: str) -> Call:
         return "/tokenize", {"inputs": text}
 
     def count_chat(self, chat: dict[str, Any]) -> Call:
         return "/chat_tokenize", chat
+
+
+class TensorRtLlm(Generic):
+    name, owner = "trtllm", "tensorrt_llm"
+    metrics_path = "/prometheus/metrics"  # Reading its /metrics empties that page.
+    up_front_tokens = 1 << 40  # By default it admits a request only if all of `max_tokens` fits.
+    running_metric, waiting_metric = "trtllm_num_requests_running", "trtllm_num_requests_waiting"
+
+    async def facts(self, get: Get) -> Facts:
+        page = (await get("/metrics")).body
+        block = int(max(values(page, "trtllm_kv_cache_tokens_per_block"), default=0))
+        blocks = total(page, "trtllm_kv_cache_max_blocks") or 0
+        return Facts(positive(blocks * block), prefix_caching=True)
+
+    def report(self, page: bytes) -> Report | None:
+        report = super().report(page)
+        return report and report._replace(held_tokens=total(page, "trtllm_kv_cache_used_blocks"))
 
 
 class LlamaCpp(Generic):
@@ -273,8 +299,9 @@ class LlamaCpp(Generic):
         slot = props.get("default_generation_settings")
         context = positive(slot.get("n_ctx")) if isinstance(slot, dict) else None
         slots = positive(props.get("total_slots"))
-        # By default its slots share one context. Nothing tells whether each has its own.
-        return Facts(context, max_sequences=slots, context_tokens=context)
+        # Its default slots share one context. With -np each has its own, or an overflow will tell.
+        tokens = context and context * (slots if slots and slots != _DEFAULT_SLOTS else 1)
+        return Facts(tokens, max_sequences=slots, context_tokens=context)
 
     def count_text(self, text: str) -> Call:
         return "/tokenize", {"content": text, "add_special": True}
@@ -293,4 +320,6 @@ def _several(labels: Iterable[str]) -> tuple[str, ...]:
     return tuple(ranks) if len(ranks) > 1 else ()
 
 
-KINDS = {kind.name: kind for kind in (Generic(), Vllm(), Sglang(), Tgi(), LlamaCpp())}
+KINDS = {
+    kind.name: kind for kind in (Generic(), Vllm(), Sglang(), Tgi(), TensorRtLlm(), LlamaCpp())
+}

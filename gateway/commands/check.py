@@ -92,13 +92,18 @@ async def _describe(engine: Engine) -> dict[str, str]:
         source = f"configured; the engine reports {reported or 'none'}"
     reserves = "the prompt and the expected output"
     if capacity.hard:
-        reserves = "the prompt and all of max_tokens, since overflow fails every request"
+        reserves = "the prompt and all of max_tokens if it is set, since overflow fails requests"
+    elif capacity.up_front_tokens > capacity.kv_tokens:
+        reserves = "the prompt and all of max_tokens"
     elif capacity.up_front_tokens:
-        reserves = f"the prompt and max_tokens, up to {capacity.up_front_tokens}"
+        reserves = f"the prompt and max_tokens, {capacity.up_front_tokens} at a time"
     elif capacity.kept_back_share:
         reserves += f", and {capacity.kept_back_share:.0%} of the rest of max_tokens"
+    budget = f"{engine.kv_budget} tokens ({source})"
+    if not engine.kv_budget:
+        budget = f"at least {capacity.first_tokens} tokens; its queue will show the rest"
     return rows | {
-        "KV budget": f"{capacity.kv_tokens} tokens ({source})",
+        "KV budget": budget,
         "reserves": reserves,
         "block size": str(capacity.block_tokens),
         "context": str(capacity.context_tokens or "unknown"),

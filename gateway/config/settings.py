@@ -19,7 +19,7 @@ from gateway.dialects import SCHEDULED_ROUTES
 from gateway.dialects.values import MAX_VALUES
 from gateway.scheduling.policy import Policy, PolicyName, SolverName
 
-KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "llamacpp", "generic"]
+KindName: TypeAlias = Literal["auto", "vllm", "sglang", "tgi", "trtllm", "llamacpp", "generic"]
 DNS_PREFIX = "dns+"
 BACKGROUND = "background"  # The class below all that `priorities` lists.
 TENANT_NAME = re.compile(r"[A-Za-z0-9][\w.:@/-]{0,63}", re.ASCII)

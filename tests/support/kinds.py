@@ -71,6 +71,18 @@ def tgi(engine):
     }
 
 
+def trtllm(engine):
+    def metrics(call):
+        gauges = {"kv_cache_max_blocks": engine.kv_tokens // 8, "kv_cache_tokens_per_block": 8}
+        gauges |= {"num_requests_running": 0, "num_requests_waiting": 0}
+        return 200, "".join(f"trtllm_{name} {value}\n" for name, value in gauges.items()).encode()
+
+    return generic(engine) | {
+        "/v1/models": lambda call: _listing(engine, "tensorrt_llm"),
+        "/prometheus/metrics": metrics,
+    }
+
+
 def llamacpp(engine):
     def tokenize(call):  # Given `prompt` or `messages`, it answers 200 with no tokens.
         return 200, {"tokens": [1] * len(call.json.get("content", "").split())}
@@ -89,4 +101,4 @@ def llamacpp(engine):
     }
 
 
-PAGES = {each.__name__: each for each in (generic, vllm, sglang, tgi, llamacpp)}
+PAGES = {each.__name__: each for each in (generic, vllm, sglang, tgi, trtllm, llamacpp)}

@@ -28,6 +28,7 @@ class HitRate:
         totals = np.array([report.prefix_queries, found, prompt_tokens, cached_tokens], float)
         added, self._last = totals - (totals if self._last is None else self._last), totals
         if added.min() < 0:  # The engine has restarted.
+            self.scale = 1.0
             return
         turnover = min(1.0, added[0] / size)
         self._recent = self._recent * math.exp(-turnover / 2) + added
@@ -38,3 +39,6 @@ class HitRate:
         if abs(error := hits / queries - expected / sent) > _TOLERANCE:
             self.scale *= math.exp(error * turnover)
             self.scale = max(1 / _MOST_SCALE, min(self.scale, _MOST_SCALE))
+        elif self.scale < 1 and error > -_TOLERANCE / 2:
+            # Sessions that are held back for a small cache would never show that it has grown.
+            self.scale = min(1.0, self.scale * math.exp(2 * _TOLERANCE * turnover))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gateway.scheduling.engine.allocation import Allocation
 from gateway.scheduling.engine.capacity import Capacity
 
 _TOLERANCE = 0.05  # How far a ledger and a gauge may differ, with neither wrong.
@@ -30,6 +31,7 @@ class Report(NamedTuple):
     prefix_queries: int | None = None  # Prompt tokens looked up since the engine started.
     prefix_hits: int | None = None  # Those found in its own cache.
     offload_hits: int | None = None  # Those found in an offloaded or external cache.
+    held_tokens: int | None = None  # Where no share is known. It shows that the page is alive.
 
 
 class Sent(NamedTuple):
@@ -39,6 +41,7 @@ class Sent(NamedTuple):
     tokens: float  # Its prompt and its output so far, without what it shares.
     begun: bool  # Whether its prompt has been computed.
     number: int = -1  # The same from one report to the next.
+    saved_tokens: float = 0.0  # What it shares.
 
 
 class _Moment(NamedTuple):
@@ -61,10 +64,12 @@ class Memory:
         self.sequence_tokens = 0.0
         self.learned_tokens = capacity.kv_tokens  # Without the fixed parts of recent requests.
         self.slots: int | None = None  # Kept from one overload to the next, until disproved.
+        self.allocation = Allocation(capacity.first_tokens or capacity.kv_tokens)
         self._readings: deque[_Reading] = deque(maxlen=_KEPT_REPORTS)
         self._past: deque[_Moment] = deque(maxlen=_KEPT_REPORTS)  # The newest first.
         self._mismatch = np.zeros(_KEPT_REPORTS)  # By lag: between their counts and the reports'.
         self._last = Report(0, 0)
+        self._first_seen = _Moment((), 0, 0)  # When the last report first came.
         self._doubt = 0  # The last report's: 1 if the cache seemed larger, -1 if smaller.
         self._foreign_share = self._excess = 0.0
         self._refuted = self._was_stuck = False
@@ -88,8 +93,6 @@ class Memory:
         """What traffic that went around the gateway holds."""
         return self._foreign_share * self.learned_tokens
 
-    around_tokens = foreign_tokens
-
     @property
     def max_sequences(self) -> int:
         """A few more than the slots, which keeps them full and lets the engine show more."""
@@ -98,13 +101,20 @@ class Memory:
 
     def observe(self, report: Report | None, sent: Sequence[Sent], shared_tokens: float) -> None:
         """`sent` is in order of admission. `shared_tokens` are held once for several of them."""
+        moment = _Moment(sent, shared_tokens, sum(each.sequences for each in sent))
+        if self.capacity.up_front_tokens:
+            self._observe_queue(report or Report(0, 0), moment)
+            return
         if report is None or report.usage is None or self.capacity.hard:
             self._foreign_share = self._excess = self._doubt = 0
             self.slots = None
             return
         last, self._last = self._last, report
-        self._past.appendleft(_Moment(sent, shared_tokens, sum(each.sequences for each in sent)))
-        if report == last:  # A frozen page says nothing new, and what it said grows old.
+        self._past.appendleft(moment)
+        if report != last:  # The very first may have been frozen all along.
+            self._first_seen = moment if len(self._past) > 1 else self._first_seen
+        elif not (self._doubt > 0 and _alike(moment, self._first_seen)):
+            # A frozen page says nothing new, and what it said grows old.
             self._foreign_share *= _KEPT
             return
         inside = report.running + report.waiting + report.deferred
@@ -137,6 +147,23 @@ class Memory:
         if doubt and doubt == self._doubt:
             self._refit()
         self._doubt = doubt
+
+    def _observe_queue(self, report: Report, now: _Moment) -> None:
+        last, self._last, before = self._last, report, self._first_seen
+        if report != last:
+            self._first_seen = before = now
+        running, waiting = _split(now.sent, report.running)
+        # A page that stays the same while requests come and go is frozen.
+        if not report.waiting or _numbers(now) != _numbers(before):
+            waiting = []
+        tokens = now.shared_tokens + sum(each.tokens for each in running)
+        saved_tokens = sum(each.saved_tokens for each in running) - now.shared_tokens
+        queue = [(each.number, each.tokens, each.saved_tokens) for each in waiting]
+        self.allocation.observe(tokens if running else 0, saved_tokens if running else 0, queue)
+        if self.allocation.was_full:
+            self.learned_tokens = max(1, round(self.allocation.once.held_tokens))
+        if self.allocation.was_full or self.allocation.once.tokens > self.size_tokens:
+            self.size_tokens = self.allocation.once.tokens
 
     def _lag(self, inside: int) -> int:
         """How many reports ago the ledger was as this one says, by how counts have matched."""
@@ -201,6 +228,16 @@ class Memory:
         elif self.slots and report.running > self.slots:
             self.slots = report.running if report.waiting else None
         self._was_stuck = stuck
+
+
+def _numbers(moment: _Moment) -> set[int]:
+    return {each.number for each in moment.sent}
+
+
+def _alike(one: _Moment, other: _Moment) -> bool:
+    """Whether the engine would report both the same, as with requests of one size."""
+    first, second = (sum(each.tokens for each in moment.sent) for moment in (one, other))
+    return one.sequences == other.sequences and math.isclose(first, second, rel_tol=_TOLERANCE)
 
 
 def _split(sent: Sequence[Sent], sequences: int) -> tuple[list[Sent], list[Sent]]:

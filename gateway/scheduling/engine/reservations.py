@@ -1,7 +1,10 @@
 """The memory that an engine's jobs hold and will hold, as one line over its steps for each."""
 
+from collections import OrderedDict
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from gateway.scheduling.engine.batch import Batch
 from gateway.scheduling.engine.cache import PrefixCache
@@ -13,6 +16,8 @@ from gateway.scheduling.paper.fit import Reservation, peak_tokens
 
 _FOR_EVER = 1e9
 _ROUNDING = 1e-6
+_AHEAD_SHARE = 1 / 8  # Of the context.
+_MAX_FREED_BLOCKS = 1 << 16
 
 
 class Holdings(NamedTuple):
@@ -25,6 +30,7 @@ class Holdings(NamedTuple):
 class _Entry(NamedTuple):
     line: Reservation
     estimate: float  # Of each sequence's output.
+    saved_tokens: float = 0.0  # By sharing. Only known where answers are allocated up front.
 
 
 class Reservations:
@@ -36,6 +42,8 @@ class Reservations:
         self._entries: dict[Job, _Entry] = {}
         self._others: list[Reservation] = []
         self._base = self._slope = self._sum_of_peaks = 0.0
+        self._freed: OrderedDict[int, None] = OrderedDict()  # Blocks of prompts that have ended.
+        self._shareable: dict[Job, int] = {}  # Its tokens in those, when it was sent.
 
     @property
     def jobs(self) -> Collection[Job]:
@@ -63,7 +71,13 @@ class Reservations:
         return self.used_tokens + self._slope > room_tokens + _ROUNDING
 
     def fits(self, job: Job, shared_tokens: int, room_tokens: float) -> bool:
-        line, room_tokens = self._entry(job, shared_tokens, 0).line, room_tokens + _ROUNDING
+        entry, room_tokens = self._entry(job, shared_tokens, 0), room_tokens + _ROUNDING
+        line = entry.line
+        if self.memory.capacity.up_front_tokens:
+            entries = self._entries | {job: entry}
+            tokens = self.used_tokens + line.base + self._coming_tokens(entries)
+            saved = sum(each.saved_tokens for each in entries.values()) - self._cache.shared_tokens
+            return self.memory.allocation.allows(tokens, saved) and tokens <= room_tokens
         if self.used_tokens + line.use(self._step) > room_tokens:
             return False
         if self.most_tokens + line.use(line.end) + self._slope * REVIEW_STEPS <= room_tokens:
@@ -76,12 +90,20 @@ class Reservations:
         for job in jobs:
             if before := self._entries.get(job):
                 self._count(before.line, -1)
+            elif self.memory.capacity.shares_once_freed:
+                self._shareable[job] = job.prefix.tokens_in(self._freed)
             entry = self._entry(job, self._cache.shared_by(job), self._batch.produced(job))
             self._entries[job] = entry
             self._count(entry.line, +1)
 
     def remove(self, job: Job) -> None:
         self._count(self._entries.pop(job).line, -1)
+        if self._shareable.pop(job, None) is not None:
+            for key in reversed(job.prefix.keys):  # A prompt's end is forgotten first.
+                self._freed[key] = None
+                self._freed.move_to_end(key)
+            while len(self._freed) > _MAX_FREED_BLOCKS:
+                self._freed.popitem(last=False)
         if not self._entries:
             self._recount()
 
@@ -95,11 +117,15 @@ class Reservations:
     def sent(self) -> list[Sent]:
         """To compare with the engine's report."""
         sent = [Sent(int(line.slope), line.use(self._step), True) for line in self._others]
-        for job in self._entries:
+        for job, entry in self._entries.items():
             produced = self._batch.produced(job)
             tokens = self._prompt_tokens(job, self._cache.shared_by(job)) + job.sequences * produced
             begun = job.progress.tokens if job.streamed else produced
-            sent.append(Sent(job.sequences, tokens, begun > 0, job.state.number))
+            if self.memory.capacity.up_front_tokens:
+                tokens = entry.line.base
+            sent.append(
+                Sent(job.sequences, tokens, begun > 0, job.state.number, entry.saved_tokens)
+            )
         return sent
 
     def holdings(self) -> Holdings:
@@ -134,13 +160,9 @@ class Reservations:
         capacity = self.memory.capacity
         context = capacity.context_tokens or capacity.kv_tokens
         rest = max(1, context - job.prompt_tokens // job.sequences)
-        prompt = self._prompt_tokens(job, shared_tokens)
         if capacity.hard or capacity.up_front_tokens:
-            most = min(job.stated_max_output or rest, rest)
-            taken = most if capacity.hard else min(most, max(produced, capacity.up_front_tokens))
-            return _Entry(
-                Reservation.at(self._step, prompt + job.sequences * taken, 0, _FOR_EVER), taken
-            )
+            return self._flat_entry(job, shared_tokens, produced, rest)
+        prompt = self._prompt_tokens(job, shared_tokens)
         if self._optimistic:
             estimate = max(job.forecast.low, job.state.least_output)
         else:
@@ -157,6 +179,46 @@ class Reservations:
         held = prompt + job.sequences * (produced + padding + kept_back)
         line = Reservation.at(self._step, held, job.sequences, max(1, estimate - produced))
         return _Entry(line, estimate)
+
+    def _flat_entry(self, job: Job, shared_tokens: int, produced: float, rest: int) -> _Entry:
+        capacity = self.memory.capacity
+        taken = estimate = float(min(job.stated_max_output or rest, rest))
+        if capacity.shares_once_freed:
+            shareable = self._shareable.get(job)
+            shareable = job.prefix.tokens_in(self._freed) if shareable is None else shareable
+            shared_tokens = min(shared_tokens, shareable)
+        if capacity.hard and not job.stated_max_output:
+            # Some room is kept free ahead of it, and whoever relays it averts an overflow.
+            ahead = _AHEAD_SHARE * (capacity.context_tokens or capacity.kv_tokens)
+            taken = estimate = min(taken, produced + max(ahead, job.forecast.low))
+        elif not capacity.hard and taken > (chunk := capacity.up_front_tokens):
+            estimate = min(taken, job.forecast.median_after(int(produced)))
+            taken = chunk * (produced // chunk + 1)
+        held = self._prompt_tokens(job, shared_tokens) + job.sequences * taken
+        return _Entry(Reservation.at(self._step, held, 0, _FOR_EVER), estimate, shared_tokens)
+
+    def _coming_tokens(self, entries: dict[Job, _Entry]) -> float:
+        """How far use will rise, as answers take their next chunks before others end.
+
+        An answer that finds no room for a chunk goes to the back of the engine's queue.
+        """
+        chunk = self.memory.capacity.up_front_tokens
+        if all(each.estimate <= chunk for each in entries.values()):
+            return 0.0
+        rows = [
+            (
+                self._batch.produced(job) if job in self._entries else 0,
+                job.sequences,
+                entry.estimate,
+                entry.line.base,
+            )
+            for job, entry in entries.items()
+        ]
+        made, sequences, estimate, held = np.array(rows).T
+        left = np.maximum(estimate - made - 1, 0)
+        ends = left[:, None]  # Use peaks just before some answer ends.
+        more = sequences * chunk * ((made + ends) // chunk - made // chunk)
+        return float(max(0, np.where(left >= ends, more, -held).sum(axis=1).max()))
 
     def _count(self, line: Reservation, sign: int) -> None:
         self._base += sign * line.base

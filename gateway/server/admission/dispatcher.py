@@ -149,7 +149,10 @@ class Dispatcher:
             for (model, route), since_s in self._down_since_s.items()
             # An engine that still has work may only be slow.
             if now_s - since_s > limit_s
-            and not any(each.ledger.jobs for each in self._engines_for(model, route))
+            and not any(
+                each.ledger.jobs and not each.health.stuck
+                for each in self._engines_for(model, route)
+            )
         }
         for job in list(self._waiters) if lost else ():
             if (job.model, job.route) in lost:

@@ -10,6 +10,7 @@ from gateway.backends.fleet import Fleet
 from gateway.dialects.summary import Summary
 from gateway.server import headers
 from gateway.server.admission.base import Admission
+from gateway.server.forwarding.guests import Guest
 from gateway.server.forwarding.outlet import Outlet
 from gateway.server.forwarding.patience import Patience
 from gateway.server.forwarding.relay import Relay
@@ -44,7 +45,8 @@ class Attempts:
         self._metrics = metrics
         self._spawn = spawn
         self._trace = trace
-        self._released = False
+        self._guest: Guest | None = None
+        self._released = self._ran_again = False
 
     async def until_answered(
         self, body: bytes, outlet: Outlet, suits: Callable[[Engine], bool] | None = None
@@ -62,7 +64,10 @@ class Attempts:
                 admission.step_back()
                 continue
             relay = await self._attempt(engine, body, outlet, fresh, spare=left > 0)
-            retry = judge.judge(relay)
+            if self._guest and self._guest.must_run_again(first_time=not self._ran_again):
+                retry, self._ran_again = Retry.FREE, True
+            else:
+                retry = judge.judge(relay)
             if relay.status == 404 and await self._fleet.lost_model(engine, admission.model):
                 retry = Retry.YES  # An adapter was unloaded there, and another engine has it.
             if retry is Retry.FREE:
@@ -104,8 +109,6 @@ class Attempts:
             if job and relay.running and not (job.streamed or relay.engine.kind.stops_on_hang_up):
                 self._spawn(self._release_when_ended(relay))
                 return
-            if job and summary:
-                job.progress.cached_tokens = summary.cached_tokens
             relay.interrupt()
         self._admission.release(summary)
 
@@ -128,6 +131,9 @@ class Attempts:
         patience = Patience(engine, admission.job, self._incoming.settings, admission.hides_output)
         self.relay = relay = Relay(patience, admission.tokens_per_event)
         admission.on_eviction(relay.interrupt)
+        job = admission.job
+        self._guest = Guest(job, relay) if job and engine.ledger.capacity.hard else None
+        body = self._guest.limited(body) if self._guest else body
         self.engine = engine
         self.count += 1
         head = self._head(engine, len(body))
@@ -162,6 +168,6 @@ class Attempts:
 
 
 def _failure_of(relay: Relay) -> Outcome:
-    if relay.ready:
+    if relay.ready and relay.meant_status != 200:
         return outcome_of(relay, Summary())[0]
     return relay.failure.outcome if relay.failure else Outcome.CANCELLED  # It was evicted.

@@ -24,6 +24,7 @@ _MAX_HELD_BYTES = 16 << 20  # Up to this, an unstreamed answer is held whole, an
 _OPENING_S = 0.5
 _NO_COMMENT = re.compile(rb"^[^:\r\n]", re.MULTILINE)
 _LONGEST_CHECK_S = 2.0
+_ERROR_BYTES = 1024
 
 
 class Relay:
@@ -39,6 +40,8 @@ class Relay:
         self.ended = False
         self.failure: Refusal | None = None
         self.stale_connection = False
+        self.withheld = False  # Even a stream's tokens are held, until its end or `release`.
+        self.on_tokens: Callable[[], None] | None = None
         self._job = patience.job
         self._tokens_per_event = tokens_per_event
         self._patience = patience
@@ -81,6 +84,14 @@ class Relay:
         held, self._held = bytes(self._held), bytearray()
         return held
 
+    def held_end(self) -> bytes:
+        return bytes(self._held[-_ERROR_BYTES:])
+
+    def release(self) -> None:
+        if self.withheld:
+            self.withheld = False
+            self._become_ready()
+
     async def flow(self, outlet: Outlet, sink: Callable[[bytes], None]) -> None:
         """Give the answer to `sink`, which writes to `outlet`, as fast as the client reads."""
         self._sink, outlet.on_full = sink, self._pause
@@ -119,7 +130,7 @@ class Relay:
     def interrupt(self, failure: Refusal | None = None) -> None:
         """Hang up on the engine, if it has not finished."""
         if not self.ended:
-            self.ended, self.failure = True, failure
+            self.ended, self.failure, self.on_tokens = True, failure, None
             if self._connection:
                 self._connection.abort(self)
             self._wake()
@@ -149,6 +160,8 @@ class Relay:
                 if self.first_token_s is None:
                     self.first_token_s = progress.first_token_s = progress.last_token_s
         (self._sink or self._hold)(data)
+        if self.on_tokens and self.first_token_s is not None:
+            self.on_tokens()
 
     def on_end(self, error: str | None) -> None:
         if observer := self.observer:
@@ -173,12 +186,12 @@ class Relay:
             self._become_ready()
         if self._job and not error and self.meant_status == 200:
             self.engine.worked_at_s = self._loop.time()
-        self.ended = True
+        self.ended, self.on_tokens = True, None
         self._wake()
 
     def _hold(self, data: bytes) -> None:
         self._held += data
-        if self.ready:
+        if self.ready or (self.withheld and len(self._held) <= _MAX_HELD_BYTES):
             return
         begun = self.observer.tokens if self.observer else self.flowing
         if begun or len(self._held) > _MAX_HELD_BYTES:
@@ -203,7 +216,7 @@ class Relay:
         self.ready = True
         if self._opening:
             self._opening.cancel()
-        if (observer := self.observer) and not observer.tokens:
+        if (observer := self.observer) and (self.withheld or not observer.tokens):
             opening = observer.summary()
             if opening.error:
                 self.meant_status = 503 if opening.busy else 400 if opening.clients_fault else 500

@@ -48,10 +48,12 @@ async def test_the_budget_is_read_even_from_an_engine_whose_models_need_a_key(ri
 async def test_every_kind_serves_with_no_setting(rig, kind):
     engine, gateway = await rig.pair(Call.finish, kind=kind)
     assert (await gateway.post(chat())).status == 200
-    assert gateway.view_of(engine).ledger.capacity.opaque == (kind in ("generic", "tgi"))
+    assert gateway.view_of(engine).ledger.capacity.opaque == (kind == "generic")
 
 
-@pytest.mark.parametrize(("kind", "costly"), [("sglang", "/health"), ("llamacpp", "/metrics")])
+@pytest.mark.parametrize(
+    ("kind", "costly"), [("sglang", "/health"), ("llamacpp", "/metrics"), ("trtllm", "/metrics")]
+)
 async def test_a_page_that_generates_or_wakes_the_engine_is_left_alone(rig, kind, costly):
     engine, _ = await rig.pair(kind=kind, timeouts=QUICK_PROBES)
     await engine.probed(20)
@@ -123,8 +125,9 @@ def test_absurd_gauges_are_no_report():
     [
         ("tgi", 500, 5),
         ("tgi", 4000, 2),  # It takes 1,024 at a time.
+        ("trtllm", 1400, 2),
         ("llamacpp", 900, 3),
-        ("llamacpp", None, 2),  # The rest of the context.
+        ("llamacpp", None, 4),
         ("llamacpp", 10, 4),  # Its slots.
     ],
 )
@@ -140,11 +143,11 @@ async def test_output_is_reserved_where_the_engine_needs_it(rig, kind, max_token
 
 async def test_llamacpp_keeps_the_budget_of_an_unstreamed_request_whose_client_left(rig):
     engine, gateway = await rig.pair(kind="llamacpp", kv_budget=1500)
-    left = gateway.post(chat())
+    left = gateway.post(chat(max_tokens=1000))
     call = await engine.next_call()
     left.cancel()
     assert await gateway.outcomes(1) == ["cancelled"]
-    waiting = await gateway.enqueue(chat())
+    waiting = await gateway.enqueue(chat(max_tokens=1000))
     assert engine.open == [call]
     engine.release()
     assert (await waiting).status == 200

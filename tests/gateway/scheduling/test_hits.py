@@ -40,6 +40,14 @@ def test_it_comes_back_when_the_engine_does():
     assert by_size(scale) == pytest.approx(0.5, abs=0.11)
 
 
+def test_it_comes_back_when_holding_sessions_back_has_hidden_the_evidence():
+    def hits(number):
+        return 0.0 if number < 300 else 0.9
+
+    assert scale_after(hits, lambda _: 0.9, 300) == 1 / 16
+    assert scale_after(hits, lambda _: 0.9, 600) == 1
+
+
 @pytest.mark.parametrize(("hits", "believed", "scale"), [(0, 0.9, 1 / 16), (0.9, 0, 16)])
 def test_hits_that_no_size_explains_leave_the_scale_bounded(hits, believed, scale):
     assert scale_after(lambda _: hits, lambda _: believed) == scale

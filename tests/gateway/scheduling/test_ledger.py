@@ -47,12 +47,12 @@ def test_a_large_max_tokens_is_not_reserved():
     assert holding(job(10, UNCERTAIN, **generous)).fits(job(10, UNCERTAIN, **generous))
 
 
-def test_a_hard_budget_reserves_max_tokens_or_the_rest_of_the_context():
+def test_a_hard_budget_reserves_max_tokens_or_an_eighth_of_the_context():
     engine = holding(job(100, 1, stated_max_output=300), hard=True, context_tokens=700)
     assert engine.used_tokens == 400
     assert engine.fits(job(100, 1, stated_max_output=500))
     assert not engine.fits(job(100, 1, stated_max_output=501))
-    assert not engine.fits(job(100, 1))
+    assert engine.fits(job(512, 1)) and not engine.fits(job(513, 1))
     engine.advance(10**6)
     assert engine.used_tokens == 400
 

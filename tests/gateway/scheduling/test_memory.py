@@ -41,6 +41,11 @@ def test_frozen_metrics_teach_nothing(report):
     assert engine.budget_tokens == 1000 and engine.fits(job(1))
 
 
+def test_a_page_that_stays_the_same_because_requests_are_alike_still_teaches():
+    reports = [Report(0, 0, 0), *[Report(5, 0, 0.01)] * 2]
+    assert told(reports).budget_tokens == pytest.approx(50_000, rel=0.06)
+
+
 def test_traffic_around_the_gateway_is_forgotten_when_the_metrics_freeze():
     reports = live(8, 0, 0.8)
     assert told(reports + reports[-1:] * 100).budget_tokens == pytest.approx(1000, abs=1)

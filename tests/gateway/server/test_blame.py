@@ -77,6 +77,16 @@ async def test_a_long_answer_behind_frozen_gauges_is_left_to_finish(rig):
     assert (await answer).status == 200 and not other.calls
 
 
+async def test_an_outage_is_answered_while_a_request_hangs_on_the_engine(rig):
+    engine, gateway = await rig.pair(timeouts={"outage_s": 0.1, "probe_s": 0.1})
+    await until(lambda: gateway.view_of(engine).serving)
+    gateway.post(chat())
+    await engine.next_call()
+    engine.pages = dict.fromkeys(engine.pages, lambda call: None)
+    await until(lambda: gateway.view_of(engine).problem)
+    assert (await gateway.post(chat())).code == "no_engine"
+
+
 async def test_an_engine_that_cannot_be_reached_names_the_proxy_that_is_ignored(
     rig, caplog, monkeypatch
 ):
