@@ -37,13 +37,14 @@ async def fleet_costs(trees: dict[str, dict[str, str]], rounds: int) -> None:
             )
             for size in _FLEETS
             for name, env in trees.items()
+            if size == _FLEETS[0] or not env
         }
 
         async def run(count: int, concurrency: int, tokens: int, stream: bool) -> list[float]:
             loads = (cpu_us(each, count, concurrency, tokens, stream) for each in servers.values())
             return await asyncio.gather(*loads)
 
-        await run(1000, 16, 500, False)  # Warms them up.
+        await run(1500, 16, 500, False)  # Warms them up.
         costs = np.array([[await run(*each) for each in _LOADS.values()] for _ in range(rounds)])
     ratios = np.median(costs / costs[..., :1], axis=0).T
     rows = [

@@ -81,9 +81,10 @@ class Estimator:
             forecast = Forecast.exact(limit)
         else:
             stated = None if ignore_max_tokens else prompt.max_tokens
-            features = prompt_features(prompt, prompt_tokens, stated, hint_tokens)
+            predictor = self._predictor_of(model, tenant)
+            features = prompt_features(prompt, prompt_tokens, stated, hint_tokens, predictor)
             predict = partial(self._predict, model, tenant, features, limit)
-            forecast = predict()
+            forecast = predictor.predict(features, limit)
         job = Job(
             model,
             prompt_tokens,
@@ -106,9 +107,17 @@ class Estimator:
         )
 
     def learn(
-        self, estimate: Estimate, prompt_tokens: int | None, output_tokens: int | None, cut: bool
+        self,
+        estimate: Estimate,
+        prompt_tokens: int | None,
+        output_tokens: int | None,
+        cut: bool,
+        hurried: bool = False,
     ) -> None:
-        """From a whole answer only. `cut` says that a limit ended it."""
+        """From a whole answer only. `cut` says that a limit ended it.
+
+        When `hurried`, a predictor learns only about what is new to it.
+        """
         if prompt_tokens and estimate.plain_text:
             self.histories.remember(estimate.marks, prompt_tokens)
             if not estimate.counted:
@@ -120,6 +129,8 @@ class Estimator:
         job, limit = estimate.job, estimate.job.max_output
         if estimate.assumed_limit and limit and output_tokens > limit:
             self._default_limits_hold = False  # A model's generation config can set another.
+        if hurried and self._predictor_of(job.model, job.tenant).has_settled(estimate.features):
+            return
         cut = cut and limit is not None
         self._tenants.learn(
             job.model, job.tenant, self.predictor, estimate.features, output_tokens, cut
@@ -127,4 +138,7 @@ class Estimator:
 
     def _predict(self, model: str, tenant: str, features: Features, limit: int | None) -> Forecast:
         """A tenant may get its own predictor while a job waits."""
-        return (self._tenants.find(model, tenant) or self.predictor).predict(features, limit)
+        return self._predictor_of(model, tenant).predict(features, limit)
+
+    def _predictor_of(self, model: str, tenant: str) -> Predictor:
+        return self._tenants.find(model, tenant) or self.predictor

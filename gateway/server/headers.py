@@ -1,7 +1,6 @@
 """Which headers cross the gateway, in each direction."""
 
 import re
-from collections.abc import Iterable
 from random import getrandbits
 
 from aiohttp import web
@@ -18,6 +17,7 @@ _REWRITTEN = _ONE_HOP | {b"host", b"expect", b"content-encoding", b"accept-encod
 _REWRITTEN |= {b"x-data-parallel-rank", b"x-override-routed-dp-rank"}
 _REWRITTEN |= {b"x-vllm-priority", b"x-override-priority"}
 _CREDENTIALS = (b"authorization", b"x-api-key")
+_REWRITTEN |= set(_CREDENTIALS)
 _REQUEST_ID = re.compile(r"[!-~]{1,128}")
 
 
@@ -33,22 +33,22 @@ def credentials(request: web.BaseRequest) -> Headers:
 def for_engine(request: web.BaseRequest) -> Headers:
     """Without credentials, which depend on the engine."""
     lowered = [(name.lower(), value) for name, value in request.raw_headers]
-    return [
-        (name, value)
-        for name, value in _without(lowered, _REWRITTEN)
-        if name not in _CREDENTIALS and not name.startswith(b"x-sortedf-")
-    ]
+    dropped = _with_named(_REWRITTEN, lowered)
+    return [each for each in lowered if each[0] not in dropped and each[0][:10] != b"x-sortedf-"]
 
 
 def for_client(headers: Headers) -> list[tuple[str, str]]:
+    dropped = _with_named(_ONE_HOP, headers)
     return [
         (name.decode(), value.decode(errors="replace"))
-        for name, value in _without(headers, _ONE_HOP)
+        for name, value in headers
+        if name not in dropped
     ]
 
 
-def _without(headers: Headers, dropped: frozenset[bytes]) -> Iterable[tuple[bytes, bytes]]:
+def _with_named(dropped: frozenset[bytes], headers: Headers) -> frozenset[bytes]:
+    """`Connection` may name more headers that are for one hop."""
     for name, value in headers:
-        if name == b"connection":
+        if name == b"connection" and value != b"keep-alive":
             dropped = dropped.union(value.lower().replace(b",", b" ").split())
-    return (header for header in headers if header[0] not in dropped)
+    return dropped

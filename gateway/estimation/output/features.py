@@ -4,6 +4,7 @@ Saved states are keyed by these hashes, so a change to them needs a new state ve
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from zlib import crc32
 
@@ -17,6 +18,7 @@ _HEAD_CHARS, _TAIL_CHARS = 640, 320  # Instructions stand before or after the ma
 _HEAD_WORDS, _TAIL_WORDS = 112, 48
 _OPENING_CHARS = 96
 _MIX = np.uint32(0x9E3779B1)
+_NO_SLOTS = np.empty(0, np.uint32)
 _ONE, _SLOT_SHIFT = np.uint32(1), np.uint32(32 - SLOT_BITS)
 
 
@@ -36,7 +38,7 @@ def _character_hashes() -> NDArray[np.uint32]:
 _CHARACTER_HASHES = _character_hashes()
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Features:
     application: int  # A hash of how the system prompt opens, the traits, and first turn or not.
     octaves: float  # log2 of the prompt's tokens.
@@ -54,11 +56,21 @@ def extract(
     hint_tokens: int | None = None,
     max_tokens: int | None = None,
     traits: tuple[str, ...] = (),
+    wants_words: Callable[[Features], bool] | None = None,
 ) -> Features:
     """Reduce a request to its features, reading only the two ends of each string."""
     # Without digits, so that a date or a user's number does not make a new application.
     opening = _encode(system[:_OPENING_CHARS]).translate(None, b"0123456789")
     application = crc32(opening, crc32(_encode(repr((turns > 1, sorted(traits))))))
+    features = Features(
+        application,
+        log_tokens(prompt_tokens) / math.log(2),
+        _NO_SLOTS,
+        None if hint_tokens is None else log_tokens(hint_tokens),
+        None if max_tokens is None else log_tokens(max_tokens),
+    )
+    if wants_words and not wants_words(features):
+        return features
     # Each fact is given twice or more, since it is worth more than a word.
     facts = []
     if text:
@@ -70,13 +82,8 @@ def extract(
     if max_tokens is not None:
         limit = crc32(b"limit %d" % (4 * log_tokens(max_tokens)))
         facts += [limit, limit ^ application]
-    return Features(
-        application,
-        log_tokens(prompt_tokens) / math.log(2),
-        _slots(text, application, facts),
-        None if hint_tokens is None else log_tokens(hint_tokens),
-        None if max_tokens is None else log_tokens(max_tokens),
-    )
+    features.slots = _slots(text, application, facts)
+    return features
 
 
 def log_tokens(tokens: int) -> float:

@@ -27,6 +27,7 @@ _NEAREST_DECILE, FARTHEST_DECILE = 0.2, 8.0
 _PRIOR_ANSWERS = 200
 _SURPRISE, _ALARM = 2.5, 60.0  # About two dozen errors in a row, each several times the usual.
 _WIDEST_SIGMA = 1.1  # Real lengths have a lighter tail than a wide log-normal.
+_WORDS_TRIAL, _IDLE_SHARE = 200, 0.005  # A trend's weight after 390 answers; of the variance.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -124,6 +125,20 @@ class Population:
             c + rate * (length * length - c),
             d + rate * (estimated * estimated - d),
         )
+
+    @property
+    def settled(self) -> bool:
+        """Whether its averages have long been full, and recent errors are as large as usual."""
+        return self.answers >= 4 * _SLOW_MEMORY and self.surprise <= _SURPRISE
+
+    @property
+    def words_are_idle(self) -> bool:
+        """Whether the words have long explained nothing of errors that are as large as usual."""
+        words = self.words
+        if words.weight < _WORDS_TRIAL or self.surprise > _SURPRISE:
+            return False
+        explained = words.slope(0.0, 1e-9) ** 2 * words.signal_squares / words.weight
+        return explained < _IDLE_SHARE * (self.usual_scale * _SIGMA_PER_SCALE) ** 2
 
     @property
     def outdated(self) -> bool:

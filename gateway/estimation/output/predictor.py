@@ -19,6 +19,7 @@ MOST_POPULATIONS = 512
 _LOG_MOST_TOKENS = log_tokens(MOST_TOKENS)
 _COLD_SCALE, _COLD_HINTED_SCALE = 0.9, 0.3
 _TREND_MEMORY = 8
+_WORDS_EVERY = 8
 _LOOSE_LIMIT = 2.0  # A `max_tokens` this far above the estimate, in logs, says no more.
 # The slope expected of each signal, and the sum of squares that this belief is worth.
 _WORDS_PRIOR, _HINT_PRIOR, _LIMIT_PRIOR = (0.3, 1.0), (1.0, 0.5), (0.0, 5.0)
@@ -40,6 +41,7 @@ class Predictor:
     words: WordModel = field(default_factory=WordModel)
     populations: dict[int, Population] = field(default_factory=dict)
     answers: int = 0
+    _asked: int = 0
 
     def copy(self) -> "Predictor":
         return Predictor(
@@ -48,6 +50,19 @@ class Predictor:
             {key: replace(population) for key, population in self.populations.items()},
             self.answers,
         )
+
+    def wants_words(self, features: Features) -> bool:
+        """Words take half the CPU. Where they are idle, a few are read in case that changes."""
+        population = self.populations.get(_population_keys(features)[0])
+        if not population or not population.words_are_idle:
+            return True
+        self._asked += 1
+        return self._asked % _WORDS_EVERY == 0
+
+    def has_settled(self, features: Features) -> bool:
+        """Whether one more answer to such a request would teach it little."""
+        population = self.populations.get(_population_keys(features)[0])
+        return population is not None and population.settled
 
     def predict(self, features: Features, limit: int | None = None) -> Forecast:
         """The answer's length in tokens, if it is cut at `limit`."""

@@ -41,15 +41,16 @@ class Score:
     learn_us: float
 
 
-def features_of(answer: Answer) -> Features:
-    return prompt_features(answer.prompt, answer.prompt_tokens, answer.prompt.max_tokens)
+def features_of(answer: Answer, predictor: Predictor | None = None) -> Features:
+    prompt = answer.prompt
+    return prompt_features(prompt, answer.prompt_tokens, prompt.max_tokens, None, predictor)
 
 
 def replay(answers: Iterable[Answer]) -> list[Trial]:
     predictor, trials = Predictor(), []
     for answer in answers:
         start_s = time.thread_time()
-        features = features_of(answer)
+        features = features_of(answer, predictor)
         forecast = predictor.predict(features, answer.prompt.max_tokens)
         predicted_s = time.thread_time()
         predictor.learn(features, answer.output_tokens, answer.truncated)

@@ -42,8 +42,7 @@ class DirectAdmission(Admission):
             self._pinned = await self._holder_of(found[1])
             requested = self._pinned.models[0]
         elif body and (body.lstrip()[:1] == b"{" or "json" in request.content_type):
-            async with self._parts.bodies.read(incoming, read_model) as requested:
-                pass
+            requested = await self._parts.bodies.read(incoming, read_model)
         elif named := model_in_form(request.headers.get("Content-Type", ""), body):
             requested = fleet.model_for(named)  # Servers for audio often take any name.
         if not any(fleet.by_model.values()):

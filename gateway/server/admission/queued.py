@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+from functools import partial
 from collections.abc import Callable
 
 from gateway.backends.engine import Engine
@@ -123,17 +124,14 @@ class QueuedAdmission(Admission):
         await incoming.read_body()
         if not self._fleet.by_model:
             await self._wait_for_an_engine()
-        async with self._parts.bodies.read(
-            incoming, DIALECTS[incoming.route].read_prompt
-        ) as prompt:
-            job = await self._size(prompt, hint_tokens)
-        del prompt
+        read = DIALECTS[incoming.route].read_prompt
+        job = await self._parts.bodies.use(incoming, read, partial(self._size, hint_tokens))
         if limit := limit_of(incoming):
             await self._take_quota(job, limit)
         await next_stage()
         self._submit(job)
 
-    async def _size(self, prompt: Prompt, hint_tokens: int | None) -> Job:
+    async def _size(self, hint_tokens: int | None, prompt: Prompt) -> Job:
         incoming = self._incoming
         if prompt.flex:
             self._move_to_background()
@@ -252,7 +250,9 @@ class QueuedAdmission(Admission):
     def _learn(self, estimate: Estimate, summary: Summary, engine: Engine) -> int | None:
         """Return the answer's tokens for each sequence, where they are known."""
         job = estimate.job
-        self.output_tokens, each = self._parts.sizer.learn(estimate, summary, engine)
+        self.output_tokens, each = self._parts.sizer.learn(
+            estimate, summary, engine, self._incoming.loop.time()
+        )
         if not estimate.counted:
             self.prompt_tokens = summary.prompt_tokens or self.prompt_tokens
         self.cached_tokens = summary.cached_tokens
@@ -282,10 +282,9 @@ class QueuedAdmission(Admission):
         """No engine has said yet which models there are."""
         fleet, settings = self._fleet, self._incoming.settings
         read = DIALECTS[self._incoming.route].read_prompt  # A bad request need not wait.
-        async with self._parts.bodies.read(
+        self._incoming.stream = await self._parts.bodies.read(
             self._incoming, lambda body: read(body).stream
-        ) as stream:
-            self._incoming.stream = stream
+        )
         self.waited_for, limit_s = NO_ENGINE, settings.limits.max_wait_s
         if not fleet.discovers:
             limit_s = min(limit_s, settings.timeouts.outage_s)

@@ -18,6 +18,7 @@ _ESTIMATE_MARGIN = 2  # The count is skipped only if twice the estimate would st
 _MAX_COUNTED_BYTES = 4 << 20  # Tokenizing takes over a hundred times a text's size in memory.
 _MAX_COUNTED_MESSAGES = 4096
 _COUNTING_THREADS = 4
+_LESSONS_PER_S = 50  # A settled predictor's whole memory is renewed in seconds even so.
 _ESTIMATED_SHARE = 1 / 4  # A history may grow by this much before its new part is counted.
 
 
@@ -25,6 +26,7 @@ class Sizer:
     def __init__(self, estimators: Estimators, scheduler: Scheduler) -> None:
         self._estimators = estimators
         self._scheduler = scheduler
+        self._second = self._answers = 0
         self._threads = ThreadPoolExecutor(_COUNTING_THREADS, "count")
 
     async def estimate(
@@ -43,7 +45,7 @@ class Sizer:
         )
 
     def learn(
-        self, estimate: Estimate, summary: Summary, engine: Engine
+        self, estimate: Estimate, summary: Summary, engine: Engine, now_s: float
     ) -> tuple[int | None, int | None]:
         """Return the answer's tokens, in all and for each sequence, where they are known."""
         job, tokens = estimate.job, summary.output_tokens
@@ -51,7 +53,9 @@ class Sizer:
             tokens = tokens and tokens * job.sequences
         each = max(1, round(tokens / job.sequences)) if tokens else None
         cut = summary.cut or each == job.max_output  # llama.cpp's Responses do not say so.
-        self._estimators[job.model].learn(estimate, summary.prompt_tokens, each, cut)
+        self._answers = self._answers + 1 if int(now_s) == self._second else 1
+        self._second, hurried = int(now_s), self._answers > _LESSONS_PER_S
+        self._estimators[job.model].learn(estimate, summary.prompt_tokens, each, cut, hurried)
         return tokens, each
 
     def close(self) -> None:
@@ -95,10 +99,8 @@ class Sizer:
 
     def _others_wait(self, model: str, classes: int) -> bool:
         """Background work does not count, as some of it waits all day."""
-        if not self._scheduler.waiting:
-            return False
-        backlogs = (self._scheduler.backlogs.get((model, each)) for each in range(classes))
-        return any(each is not None and each.waiting for each in backlogs)
+        pool = self._scheduler.pools.get(model)
+        return pool is not None and pool.waiting(classes - 1) > 0
 
 
 def _in_the_form_of(prompt: Prompt, data: bytes) -> Prompt:

@@ -5,7 +5,11 @@ import random
 
 import pytest
 
+from gateway.dialects.prompt import Prompt
 from gateway.errors import UserError
+from gateway.estimation.estimator import Count, Estimator
+from gateway.estimation.output import Predictor
+from gateway.estimation.prefix import blocks_of
 from tests.support.gateway import COMPLETIONS, chat, config, running_gateway
 from tests.support.waiting import until
 
@@ -33,7 +37,7 @@ async def test_reservations_follow_observed_outputs_and_not_prompt_size(rig):
     answers = [gateway.post(long_in), gateway.post(long_out)]
     await until(lambda: gateway.running == 2)
     ledger = gateway.view_of(engine).ledger
-    reserved = {job.prompt_tokens: ledger.estimate(job) for job in ledger.jobs}
+    reserved = {job.prompt_tokens: ledger.reservations.estimate(job) for job in ledger.jobs}
     assert reserved[500] < 50 and reserved[3] > 400
     engine.release(as_asked)
     await asyncio.gather(*answers)
@@ -103,3 +107,19 @@ async def test_what_was_learned_survives_a_restart(rig, tmp_path):
 def test_a_state_file_that_could_never_be_written_stops_the_start(tmp_path):
     with pytest.raises(UserError, match="cannot write"):
         config("http://127.0.0.1:8000", predictor={"state_file": tmp_path / "missing" / "state"})
+
+
+def test_in_a_hurry_only_what_is_new_or_has_changed_is_learned():
+    estimator = Estimator(predictor := Predictor())
+
+    def learned(system, tokens, times, hurried=True):
+        prompt, before = Prompt("/route", None, False, system=system), predictor.answers
+        unset = {"hint_tokens": None, "default_limit": None, "ignore_max_tokens": False}
+        estimate = estimator.estimate(prompt, "m", blocks_of(prompt), Count(10), **unset)
+        for number in range(times):
+            estimator.learn(estimate, 10, tokens + number % 9, False, hurried)
+        return predictor.answers - before
+
+    assert 1000 < learned("old", 50, 2000) < 1100
+    assert learned("new", 50, 10) == 10
+    assert learned("old", 900, 3, hurried=False) + learned("old", 900, 100) == 103

@@ -232,3 +232,18 @@ def test_real_prompts_are_ranked_and_covered(data_dir, name, least_tau):
     result = score(trials[len(trials) // 2 :])
     assert result.tau >= least_tau
     assert 0.77 <= result.coverage <= 0.83
+
+
+def test_idle_words_are_mostly_left_unread_until_they_come_to_matter(rng):
+    predictor, read, results = Predictor(), [], []
+    for number in range(5000):
+        word = rng.choice(["alpha", "omega"])
+        text = " ".join(rng.sample([word, *rng.choices(FILLER, k=20)], 21))
+        length = around(rng, 100 if number < 2000 else 50 if word == "alpha" else 200, 0.5)
+        features = request(text=text, wants_words=predictor.wants_words)
+        read.append(features.slots.size > 0)
+        results.append((word, predictor.predict(features).median))
+        predictor.learn(features, length)
+    assert fmean(read[1000:2000]) < 0.4 and all(read[-1000:])
+    alpha, omega = (fmean(m for w, m in results[-500:] if w == word) for word in ("alpha", "omega"))
+    assert omega > 2.5 * alpha
