@@ -86,7 +86,7 @@ WRAPPERS = _ANSWER_WRAPPERS | {
     *("request", "requestbody", "proxyserverrequest", "body", "payload", "params", "data"),
     *("usage", "metadata", "attributes", "spanattributes", "tags", "genai", "llm"),
     *("source", "fields", "jsonpayload", "span", "log", "metrics"),
-    *("info", "lasttokenusage"),
+    *("info", "lasttokenusage", "usagedetails"),
 }
 # What a benchmark was asked to send.
 SETTINGS = frozenset({"config", "inputconfig", "configuration", "settings", "args", "spec"})

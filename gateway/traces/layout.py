@@ -92,10 +92,13 @@ class Layout:
 
     def _take_span(self) -> None:
         self.positions |= id_positions(self.plain_names)
-        is_langfuse = self.has("trace") and {"type", "level"} <= set(self.plain_names)
+        is_langfuse = "type" in self.plain_names and (
+            "traceId" in self.names or (self.has("trace") and "level" in self.plain_names)
+        )
         if is_langfuse and "status" not in self._mapping:
             self.positions["operation"] = self.plain_names.index("type")
-            self.positions.setdefault("status", self.plain_names.index("level"))
+            if "level" in self.plain_names:
+                self.positions.setdefault("status", self.plain_names.index("level"))
         if "text" not in self._mapping:
             self._span_texts = text_positions(self.names)
             self.positions |= {field: places[0] for field, places in self._span_texts.items()}
@@ -109,8 +112,10 @@ class Layout:
     @cached_property
     def summary(self) -> str | None:
         """The refusal of a benchmark's totals or settings. Naming the output overrules it."""
-        is_one_request = self._is_one_request or "output" in self._mapping
-        return summary_problem(self.plain_names, is_one_request=is_one_request)
+        if self._is_one_request or "output" in self._mapping:
+            return None
+        may_be_one = self.has("time", "end_at", "latency", "text", "session")
+        return summary_problem(self.plain_names, may_be_a_request=may_be_one)
 
     def position(self, name: str, *, exactly: bool = False) -> int | None:
         if name and name in self.names:

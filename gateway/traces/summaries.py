@@ -14,6 +14,7 @@ _TOOLS = (  # The first whose names are all there.
     ("meaninputtokens", "give the *_individual_responses.json in LLMPerf's --results-dir"),
     ("requestthroughputavg", _AIPERF_ADVICE),
     ("metric avg min max", _AIPERF_ADVICE),
+    ("loadsummarycount", "set report.request_lifecycle.per_request to true in inference-perf"),
     ("runinfo", GUIDELLM_ADVICE),
     ("runid successfulrequests", GUIDELLM_ADVICE),
     ("specdata", GUIDELLM_ADVICE),
@@ -28,17 +29,25 @@ _OF_MANY = re.compile(
     rf"({_STATISTIC}{_MEASURE}|{_MEASURE}{_STATISTIC})(ms|s)?"
     r"|request(throughput|s?persec(ond)?)|reqs?pers(ec)?"
 )
+_OF_A_RUN = re.compile(
+    rf"({_OF_MANY.pattern}|concurrency|requestrate|qps|outputthroughput|totalinputtokens)$"
+)
 
 
-def summary_problem(plain_names: Sequence[str], *, is_one_request: bool) -> str | None:
-    """`is_one_request`: the row has marks of one, so any statistics in it are only its run's."""
-    if is_one_request:
-        return None
+def summary_problem(plain_names: Sequence[str], *, may_be_a_request: bool) -> str | None:
+    """`may_be_a_request`: the row has a time or a text, so a run's settings may be only its tags."""
     names = set(plain_names)
-    advice = next((advice for marks, advice in _TOOLS if names >= set(marks.split())), None)
-    if not advice and any(map(_OF_MANY.fullmatch, plain_names)):
-        advice = "have the tool keep a row for each, as vllm bench serve does with --save-detailed"
-    return advice and refusal(advice)
+    for marks, advice in _TOOLS:
+        if names >= set(marks.split()):
+            return refusal(advice)
+    if any(map(_OF_MANY.fullmatch, names)) or (
+        not may_be_a_request and any(map(_OF_A_RUN.search, names))
+    ):
+        return refusal(
+            "have the tool keep a row for each, as vllm bench serve does with --save-detailed, "
+            "or give --column output=NAME if these are requests"
+        )
+    return None
 
 
 def refusal(advice: str) -> str:

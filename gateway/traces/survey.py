@@ -114,7 +114,7 @@ class Survey:
         if not has_answer:
             return
         if not row.layout.problem:
-            self._votes[next(field for field in OUTPUTS if field in values)] += 1
+            self._votes[next(filter(values.__contains__, OUTPUTS))] += 1
             self._votes["timed" if "time" in values or "session" in values else "untimed"] += 1
         prompt = values.get("prompt")
         self.numbers.learn(prompt, values.get("output"))

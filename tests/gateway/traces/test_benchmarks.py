@@ -117,6 +117,9 @@ TOTALS = LENGTHS | {"completed": 200, "total_input_tokens": 160_000}
         ("isl,osl,concurrency,TTFT p99 (ms)\n800,300,4,70\n800,300,8,90", "a row for each"),
         ("input_len,output_len,requests_per_second\n800,300,4", "a row for each"),
         ("input_len,output_len,num_prompts\n800,300,200", "a row for each"),
+        ("input_len,output_len,request_rate\n800,300,4", "a row for each"),
+        (json_lines(LENGTHS | {"results": {"ttft": {"mean": 3}}}), "a row for each"),
+        (json_lines({"load_summary": {"count": 5}}), "per_request"),
         (json_lines({"config": LENGTHS, "took": 4}), "no prompt or output length"),
     ],
 )
@@ -139,7 +142,7 @@ LISTS = dict(
         [{"config": {"data": [LENGTHS]}, "measured": REQUESTS}],
         [{"runs": [TOTALS | {"each": REQUESTS}]}],
         [TOTALS, *REQUESTS, TOTALS],
-        [each | {"mean_itl_ms": 9} for each in REQUESTS],
+        [each | {"mean_itl_ms": 9, "concurrency": 4} for each in REQUESTS],
         [each | {"ttft_s": 1, "num_prompts": 3, "mean_ttft_ms": 9} for each in REQUESTS],
     ],
 )

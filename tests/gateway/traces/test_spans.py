@@ -51,6 +51,11 @@ def test_of_langfuses_observations_only_generations_count(read):
     assert [(each.prompt_tokens, each.output_tokens) for each in trace.requests] == [(15, 4)]
 
 
+def test_langfuses_table_has_its_usage_in_a_cell(read):
+    row = 'GENERATION,t,hello,hi,"{""input"": 70, ""output"": 9}"'
+    assert outputs(read(f"type,traceId,input,output,usageDetails\n{row}")) == [9]
+
+
 RULES, QUESTION, ANSWER = "r" * 40, "q" * 80, "a" * 24
 
 
