@@ -57,6 +57,12 @@ async def _count(engine: Engine, prompt: Prompt, headers: Headers) -> int | None
     chat = kind.count_chat({"messages": messages, **prompt.template_fields})
     if tokens := await _ask(engine, prompt, headers, [chat], optional=True):
         return tokens
+    if kind.template_path:
+        reply = await fetch(
+            engine.pool, kind.template_path, headers, engine.timeouts.probe_s, chat[1]
+        )
+        if isinstance(text := reply.fields().get("prompt"), str):
+            return await _ask(engine, prompt, headers, [kind.count_text(text)])
     # The template refused it, or there is no such route. The bare text is nearer than a guess.
     tokens = await _ask(engine, prompt, headers, [kind.count_text("\n".join(prompt.pieces))])
     return tokens and tokens + TOKENS_PER_MESSAGE * len(prompt.messages)

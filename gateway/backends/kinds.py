@@ -43,6 +43,7 @@ class Generic:
     metrics_wake_it = False  # Then they are read only while it has requests.
     in_nim = False  # NVIDIA's NIM may wrap it, and move its pages.
     rank_label = ""
+    template_path = ""  # Renders a chat, for releases that cannot count one.
     refused_routes: tuple[str, ...] = ()
     default_output_tokens: ClassVar[Mapping[str, int]] = {}  # Elsewhere: the rest of the context.
     other_model_names: tuple[str, ...] = ()
@@ -288,6 +289,7 @@ class LlamaCpp(Generic):
     name = owner = "llamacpp"
     metrics_wake_it = True  # With --sleep-idle-seconds.
     refused_routes = (GENERATE, GENERATE_STREAM)
+    template_path = "/apply-template"
     hard = True
     stops_on_hang_up = False  # While busy, it does not notice that an unstreamed client has gone.
     sums_usage = False  # With several choices, its usage covers one.

@@ -68,6 +68,13 @@ async def test_litellms_health_page_which_generates_is_left_alone(rig):
     assert not engine.asked("/health")
 
 
+async def test_an_older_llamacpp_counts_a_chat_with_its_template(rig):
+    engine, gateway = await rig.pair(Call.finish, kind="llamacpp")
+    del engine.pages["/v1/chat/completions/input_tokens"]
+    engine.pages["/apply-template"] = lambda call: (200, {"prompt": "word " * 31})
+    assert (await gateway.post(chat())).headers["x-sortedf-prompt-tokens"] == "31"
+
+
 async def test_nims_pages_are_found(rig):
     engine = await rig.engine(kv_tokens=1234)
     engine.pages["/v1/metrics"] = engine.pages.pop("/metrics")
