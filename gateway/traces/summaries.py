@@ -35,7 +35,7 @@ _OF_A_RUN = re.compile(
 
 
 def summary_problem(plain_names: Sequence[str], *, may_be_a_request: bool) -> str | None:
-    """`may_be_a_request`: the row has a time or a text, so a run's settings may be only its tags."""
+    """`may_be_a_request`: the row has a time or a text, so a run's settings may be its tags."""
     names = set(plain_names)
     for marks, advice in _TOOLS:
         if names >= set(marks.split()):
