@@ -82,7 +82,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--front", action="append", help="the path of nginx or vllm-router")
     parser.add_argument("--load", action="append", type=float, help="as a share of capacity")
-    parser.add_argument("--url", help="a running server without a prefix cache, in their place")
+    parser.add_argument("--url", help="a running server, whose prefix cache the load outgrows")
     parser.add_argument("--rate", type=float, default=5, help="requests a second, with --url")
     parser.add_argument("--requests", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)

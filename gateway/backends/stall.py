@@ -18,7 +18,7 @@ from gateway.dialects.chat import CHAT
 from gateway.dialects.completions import COMPLETIONS
 from gateway.scheduling.job import Job
 
-_TRIAL_SILENCES = 8  # Then it is sent again, in case its connection alone is dead.
+_TRIAL_SILENCES = 4  # Then it is sent again, in case its connection alone is dead.
 
 
 class StallCheck:
@@ -35,7 +35,9 @@ class StallCheck:
         worked_at_s = max(
             [worked_at_s, *(e.progress.last_token_s for e in jobs if e.progress.tokens)]
         )
-        if worked_at_s > self._quiet_since_s or (self._trial and self._trial.done()):
+        answered = self._trial and self._trial.done()
+        # In a hidden fleet, one frozen engine would be taken for all.
+        if self._address.hidden_fleet or worked_at_s > self._quiet_since_s or answered:
             self.close()
         if self._trial:
             return now_s - self._quiet_since_s >= silence_s

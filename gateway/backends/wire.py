@@ -85,7 +85,8 @@ class Connection(asyncio.Protocol):
         self.lost = True
         framed = (b"content-length", b"transfer-encoding")
         until_close = self._in_body and not any(name in framed for name, _ in self._headers)
-        self._end(None if until_close and not exc else _CLOSED, reuse=False)
+        why = f"{_CLOSED} ({exc.reason})" if isinstance(exc, ssl.SSLError) else _CLOSED
+        self._end(None if until_close and not exc else why, reuse=False)
         del self._parser  # It refers back to this object.
 
     def on_message_begin(self) -> None:

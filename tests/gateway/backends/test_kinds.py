@@ -75,6 +75,14 @@ async def test_an_older_llamacpp_counts_a_chat_with_its_template(rig):
     assert (await gateway.post(chat())).headers["x-sortedf-prompt-tokens"] == "31"
 
 
+async def test_ollama_which_has_only_a_list_of_models_is_served_and_measured(rig):
+    engine = await rig.engine(Call.finish, kind="generic")
+    del engine.pages["/health"]
+    gateway = await rig.gateway(engine)
+    assert (await gateway.post(chat())).status == 200
+    assert gateway.view_of(engine).ledger.capacity.opaque
+
+
 async def test_nims_pages_are_found(rig):
     engine = await rig.engine(kv_tokens=1234)
     engine.pages["/v1/metrics"] = engine.pages.pop("/metrics")
