@@ -18,7 +18,7 @@ from gateway.server.service import Service
 _ACCEPT_BACKLOG = 4096
 _MAX_HEADER_BYTES = 64 << 10  # As much as engines take. Signed tokens and cookies are long.
 _KEEP_ALIVE_S = 620  # Longer than load balancers keep idle connections, so they close first.
-_LOSSES_AT_ONCE = 64
+_LOSSES_AT_ONCE = 128
 
 
 class _Server(web.Server):
@@ -48,6 +48,13 @@ class _Server(web.Server):
 
 class _Connection(web.RequestHandler):
     later: Callable[[Callable[[], None]], None]
+
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """Closing the socket is a good part of the cost. TLS cannot put it off."""
+        if not self.transport or self.transport.get_extra_info("sslcontext"):
+            return False
+        self.later(self.transport.close)
+        return True
 
     def connection_lost(self, exc: BaseException | None) -> None:
         self.later(partial(super().connection_lost, exc))

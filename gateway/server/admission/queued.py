@@ -2,8 +2,8 @@
 
 import asyncio
 import math
-from functools import partial
 from collections.abc import Callable
+from functools import partial
 
 from gateway.backends.engine import Engine
 from gateway.config.settings import BACKGROUND

@@ -33,11 +33,14 @@ class Sizer:
         self, incoming: Incoming, prompt: Prompt, view: ModelView, hint_tokens: int | None
     ) -> Estimate:
         model, blocks = view.model, blocks_of(prompt)
+        count = await self._size(incoming, prompt, blocks, view)
+        if count.tokens + (prompt.max_tokens or 0) > view.longest_prompt:
+            prompt.length_forced = False  # Most engines refuse it, so none is emptied for it.
         return self._estimators[model].estimate(
             prompt,
             model,
             blocks,
-            await self._size(incoming, prompt, blocks, view),
+            count,
             hint_tokens=hint_tokens,
             default_limit=view.default_limits.get(prompt.route),
             ignore_max_tokens=incoming.settings.predictor.ignore_max_tokens,

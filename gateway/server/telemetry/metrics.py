@@ -43,7 +43,7 @@ class Metrics:
         self.reloads = self._counter("config_reloads", "Reloads of the settings.", "result")
         for result in ("success", "failure"):
             self.reloads.labels(result)
-        self._tally(_NONE, _NONE, False)
+        self.expect((), settings.priorities)
 
     def collect(self) -> Iterator[Metric]:
         yield from families(self._tallies.copy(), _NONE)
@@ -51,8 +51,8 @@ class Metrics:
 
     def expect(self, models: Iterable[str], classes: Sequence[str]) -> None:
         """A series exists from the start, so that rates see its first request."""
-        for model in models:
-            for name in classes:
+        for model in (*models, _NONE):
+            for name in (*classes, _NONE):
                 self._tally(model, name, False)
             self._tally(model, BACKGROUND, True)
 

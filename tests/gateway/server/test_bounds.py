@@ -153,3 +153,24 @@ async def test_distinct_tenants_models_and_paths_add_no_series_or_state(rig):
     await asyncio.gather(*(send(range(first, 10_000, 5)) for first in range(5)))
     assert await series() == before
     assert list(gateway.service.dispatcher.scheduler.backlogs) == [("m", 1)]
+
+
+async def test_a_crowd_that_hangs_up_at_once_is_ended_a_few_at_a_time(rig, monkeypatch):
+    monkeypatch.setattr("gateway.server.listener._LOSSES_AT_ONCE", 4)
+    _, gateway = await rig.pair()
+    writers = [(await rig.raw(gateway, sized(6000, tag=number)))[1] for number in range(40)]
+    await until(lambda: gateway.waiting == 39)
+    for writer in writers:
+        writer.transport.abort()
+    while (before := len(gateway.records)) < 40:
+        await asyncio.sleep(0)
+        assert len(gateway.records) - before <= 8
+
+
+async def test_no_engine_is_emptied_for_a_forced_length_beyond_its_context(rig):
+    engine = await rig.engine()
+    gateway = await rig.gateway({"url": engine.url, "context_tokens": 20_000})
+    gateway.post(sized(100, tag="a"))
+    await engine.next_call()
+    gateway.post(sized(100, 1_000_000, tag="b"))
+    assert (await engine.next_call()).json["max_tokens"] == 1_000_000
