@@ -23,22 +23,10 @@ class Prices:
         self._sequence_tokens = 0.0
 
     def follow(self, ledgers: Sequence[Ledger]) -> None:
-        rows = [
-            (
-                each.step_s,
-                each.memory.room(0),
-                each.slots,
-                each.memory.sequence_tokens,
-                *each.step_time.terms,
-            )
-            for each in ledgers
-            if each.open
-        ]
-        if rows:
+        if rows := [_row(each) for each in ledgers if each.open]:
             self.engines = len(rows)
             means = (sum(column) / len(rows) for column in zip(*rows, strict=True))
-            self.step_s, self.budget, self._slots, *rest = means
-            self._sequence_tokens, *terms = rest
+            self.step_s, self.budget, self._slots, self._sequence_tokens, *terms = means
             self.step_time.terms = Terms(*terms)
 
     def expected_s(self, job: Job) -> float:
@@ -64,3 +52,8 @@ class Prices:
             + step_time.decode_s(job.sequences * output, context_tokens)
             + step_time.terms.base_s * max(steps, job.sequences * output / self._slots)
         )
+
+
+def _row(ledger: Ledger) -> tuple[float, ...]:
+    sizes = ledger.memory.room(0), ledger.slots, ledger.memory.sequence_tokens
+    return ledger.step_s, *sizes, *ledger.step_time.terms

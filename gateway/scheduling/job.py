@@ -60,6 +60,7 @@ class JobState:
     shared_tokens: int = 0  # The part of those that running jobs hold.
     cost_s: float = 0.0
     history_tokens: int = 0  # The part of its prompt that its session's last turn had.
+    turns: float = 1.0  # How many its session is expected to have from here on.
     home: str | None = None  # The engine of that turn.
     engine: str | None = None  # Where it runs.
     held_by: Wait | None = None  # The last time that it could not go.

@@ -58,7 +58,7 @@ class Pool:
     def note_answer(self, backlog: Backlog) -> None:
         """The predictor has learned from it, so a few waiting jobs get a new forecast."""
         self._fresh.clear()
-        for job in backlog.table.in_turn(FEW):
+        for job in backlog.in_turn(FEW):
             self._refresh(job, backlog)
 
     def in_order(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
@@ -106,7 +106,7 @@ class Pool:
         if claim and wanted:
             self._claims.wait_for((each.name for each in wanted), claim)
         elif claim and waits:
-            backlog.park(job)
+            backlog.park(job, True)
             self.expect(job, -math.inf)
         if claim and best:
             # No room is drained for one that lacks none, or that the engine may well refuse.
@@ -137,7 +137,7 @@ class Pool:
             )
 
         policy, claims = self._policy, self._claims
-        holds = policy.holds_costly and backlog.sorts
+        holds = policy.holds_costly and not backlog.aging.clients_are_fixed
         return Standing(
             is_behind_on,
             policy.holds_sessions
@@ -152,7 +152,7 @@ class Pool:
         if backlog.is_owed_a_place(job) or not all(
             each.would_evict_a_session(job) for each in self.placement.candidates(job, now_s)
         ):
-            backlog.unpark(job)
+            backlog.park(job, False)
 
     def _all_are_kept(self, priority: int, rank: float) -> bool:
         ledgers = (each for each in self.placement.in_turn if each.open)

@@ -60,11 +60,11 @@ class Scheduler:
         pool.advance(now_s)
         state.number, state.arrival_s = next(self._numbers), now_s
         state.history_tokens, state.home = self.sessions.recognise(job, now_s)
+        state.turns = self.sessions.turns_left(job)
         pool.look_up(job)
-        state.cost_s = pool.prices.expected_s(job)
         queue, tenant = pool.account(job, now_s)
         queue.catch_up(tenant)
-        tenant.backlog.clients.arrived()
+        tenant.backlog.note_arrival(job)
         state.held_by = Wait.ORDER if pool.waiting(job.priority) else None
         may_go = at_once and not state.held_by and not self._is_hopeless(job)
         if not (may_go and self._try(job, now_s)):
@@ -118,7 +118,7 @@ class Scheduler:
             queue.remove(job, tenant)
         else:
             return
-        tenant.backlog.clients.left()
+        tenant.backlog.aging.note_end()
 
     def other_started(self, job: Job, engine: str, now_s: float, age_s: float) -> None:
         """Another replica sent a job to an engine, `age_s` ago."""

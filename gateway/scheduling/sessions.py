@@ -71,8 +71,17 @@ class Sessions:
         kind = _kind(job)
         return min(1.0, self._returned.get(kind, 0) / self._ended.get(kind, 1))
 
+    def turns_left(self, job: Job) -> float:
+        kind = _kind(job)
+        ended = self._ended.get(kind, 0)
+        return (1 + ended) / (1 + max(0, ended - self._returned.get(kind, 0)))
+
     def is_session_sized(self, job: Job) -> bool:
-        return 0 < _SMALL_SHARE * self.usual_tokens <= job.prompt_tokens
+        own_tokens = job.prompt_tokens - (
+            0 if job.state.history_tokens else job.state.cached_tokens
+        )
+        tokens = min(job.prompt_tokens, own_tokens * job.state.turns)
+        return 0 < _SMALL_SHARE * self.usual_tokens <= tokens
 
     def lease_s(self, job: Job, worth_s: float) -> float:
         """How long to keep its context, if a hit is worth keeping it for `worth_s`."""

@@ -1,37 +1,44 @@
-"""The cost that orders a job falls as it waits: by a factor of e for each `aging_s`.
+"""The cost that orders a job falls as it waits: by a factor of e for each `Aging.seconds`.
 
-So a job is passed only by one that arrives within `aging_s * ln(its cost / that one's)` of it.
-`aging_s` is a share of the wait that order of arrival would give, which keeps the tail in
-proportion to the bare engine's. It has a cap, since under an endless flood that wait has none.
+So a job is passed only by one that arrives within `seconds * ln(its cost / that one's)` of it.
+`seconds` is a share of the latency that order of arrival would give. It has a cap, since under an
+endless flood that latency has none. Above a ceiling, costs count nearly alike. The ceiling is
+where the work that passes the costliest jobs has used up what `tail_guard` allows.
 """
 
-_BACKLOG_SHARE = 0.4
-LEAST_STEPS = 90
+import math
+from collections import deque
+
+import numpy as np
+
+from gateway.scheduling.engine.clock import MEMORY
+from gateway.scheduling.job import Job
+from gateway.scheduling.paper.solvers import Values
+
 MOST_STEPS = 4000
+_SHARE = 0.4
+_ABOVE_CEILING = 0.1  # The power of a cost that counts there. It still sorts a burst.
 _SURE_RETURNS = 8  # Open arrivals get this far once in some hundreds of peaks.
+EPS = 2
 
 
-def aging_s(tail_guard: float, backlog_s: float, step_s: float) -> float:
-    """`backlog_s` is how long the backlog would take to drain."""
-    steps = _BACKLOG_SHARE * backlog_s / step_s
-    return tail_guard * max(LEAST_STEPS, min(steps, MOST_STEPS)) * step_s
-
-
-class Clients:
-    """Notices a fixed number of clients, each of which sends again when it is answered.
-
-    Their mean latency is their number over the throughput, in any order. They show as a count of
-    open jobs that keeps coming back to its peak, and never passes it.
-    """
-
-    def __init__(self) -> None:
+class Aging:
+    def __init__(self, tail_guard: float | None) -> None:
+        self.seconds = self._ceiling = math.inf
+        self._tail_guard = tail_guard
+        self._arrivals: deque[tuple[float, float, float]] = deque(maxlen=MEMORY)
         self._open = self._peak = self._returns = self._since_peak = 0
 
     @property
-    def are_fixed(self) -> bool:
-        return self._returns >= _SURE_RETURNS
+    def clients_are_fixed(self) -> bool:
+        """Their mean latency is their number over the throughput, in any order.
 
-    def arrived(self) -> None:
+        They show as a count of open jobs that keeps coming back to its peak, and never passes it.
+        """
+        return bool(self._tail_guard) and self._returns >= _SURE_RETURNS
+
+    def note_arrival(self, job: Job, rank: float) -> None:
+        self._arrivals.append((rank, job.state.cost_s, job.forecast.mean))
         self._open += 1
         self._since_peak += 1
         if self._open == self._peak:
@@ -39,5 +46,22 @@ class Clients:
         elif self._open > self._peak or self._since_peak > self._peak:
             self._peak, self._returns, self._since_peak = self._open, 0, 0
 
-    def left(self) -> None:
+    def note_end(self) -> None:
         self._open = max(0, self._open - 1)
+
+    def review(self, backlog_s: float, step_s: float, most_s: float) -> None:
+        """`backlog_s` is how long the backlog would take to drain."""
+        if not (self._tail_guard and self._arrivals):
+            return
+        ranks, costs_s, outputs = np.array(sorted(self._arrivals)).T
+        latency_s = backlog_s + float(outputs.mean()) * step_s
+        self.seconds = min(self._tail_guard * min(_SHARE * latency_s, MOST_STEPS * step_s), most_s)
+        logs, shares = np.log(ranks), costs_s / costs_s.sum()
+        passing_s = self.seconds * (logs * shares.cumsum() - (logs * shares).cumsum())
+        allowed_s = EPS * (self._tail_guard - 1) * latency_s
+        self._ceiling = math.exp(np.interp(allowed_s, passing_s, logs, right=math.inf))
+
+    def factor(self, rank: Values | float, waited_s: Values | float) -> Values:
+        """What is left of a job's rank and weight."""
+        flattened = np.maximum(1, rank / self._ceiling) ** (_ABOVE_CEILING - 1)
+        return np.asarray(flattened * np.exp(-waited_s / self.seconds))

@@ -12,143 +12,153 @@ from typing import TypeAlias
 import numpy as np
 
 from gateway.scheduling.cost import Prices
+from gateway.scheduling.engine.clock import MEMORY
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Measures, Policy
-from gateway.scheduling.waiting import aging, deadlines
-from gateway.scheduling.waiting.plan import Plan
+from gateway.scheduling.waiting import deadlines
+from gateway.scheduling.waiting.aging import MOST_STEPS, Aging
 from gateway.scheduling.waiting.table import Column, Table
 
 Timed: TypeAlias = Callable[[Callable[[], None]], None]
 
 _REPLAN_STEPS = 10
-_PARKED_AGINGS = 6  # After so many, a parked job takes a resident session's place.
+_PARKED_AGINGS = 4  # After so many, a parked job takes a resident session's place.
 
 
 class Backlog:
     def __init__(self, policy: Policy, prices: Prices, timed: Timed) -> None:
         self.policy = policy
-        self._prices = prices
-        self._timed = timed
+        self.aging = Aging(None if policy.name == "fcfs" else policy.tail_guard)
         self.table = Table()
         self.jobs = self.table.jobs
         self.parked: dict[int, Job] = {}
         self.hopeless: list[Job] = []  # As of the last replan.
-        self.clients = aging.Clients()
-        self._plan: Plan | None = None
-        self._aging_s = math.inf
-        self._step = self._planned_step = self._arrivals_until_replan = 0.0
+        self._prices = prices
+        self._timed = timed
+        # A plan is computed only as far as it is read. Arrivals since come after it.
+        self._read: dict[Job, None] = {}
+        self._unread: Iterator[Job] = iter(())
+        self._appended: dict[Job, None] = {}
+        self._steps_until_replan = self._arrivals_until_replan = 0.0
         self._now_s = self._done_s = self._busy_s = 0.0
-
-    @property
-    def sorts(self) -> bool:
-        """With fixed clients, sorting would only move waiting into the tail."""
-        return not (self.policy.tail_guard and self.clients.are_fixed)
+        self._turn = 0
 
     @property
     def seconds_per_cost(self) -> float:
         """As measured under load. Other classes, tenants and replicas take their part too."""
-        prior_s = aging.LEAST_STEPS * self._prices.step_s
+        prior_s = MEMORY * self._prices.step_time.terms.base_s
         return (self._busy_s + prior_s) / (self._done_s + prior_s * self._prices.engines)
 
     def advance(self, now_s: float) -> None:
         elapsed_s, self._now_s = now_s - self._now_s, now_s
         steps = elapsed_s / self._prices.step_s
-        self._step += steps
+        self._steps_until_replan -= steps
         if self.jobs:
-            kept = 1 / (1 + steps / aging.MOST_STEPS)
+            kept = 1 / (1 + steps / MOST_STEPS)
             self._busy_s = self._busy_s * kept + elapsed_s
             self._done_s *= kept
-
-    def add(self, job: Job, is_new: bool) -> None:
-        self.table.add(job, self._price(job))
-        self._arrivals_until_replan -= 1
-        if is_new and self._plan and self.policy.batched and self._arrivals_until_replan > 0:
-            self._plan.appended[job.state.number] = job
-        else:
-            self._plan = None
-
-    def remove(self, job: Job) -> None:
-        self.table.remove(job)
-        self.parked.pop(job.state.number, None)
-        if self._plan:
-            self._plan.appended.pop(job.state.number, None)
-        if not self.jobs:
-            self._plan = None
 
     def count_work(self, cost_s: float) -> None:
         if self.jobs:
             self._done_s = max(0.0, self._done_s + cost_s)
 
-    def park(self, job: Job) -> None:
-        self.table.park(job, True)
-        self.parked[job.state.number] = job
-        self._plan = None
+    def note_arrival(self, job: Job) -> None:
+        """Of every job, whether or not it will have to wait."""
+        job.state.cost_s = self._prices.expected_s(job)
+        self.aging.note_arrival(job, self._measure(job).rank)
 
-    def unpark(self, job: Job) -> None:
-        self.table.park(job, False)
-        del self.parked[job.state.number]
-        self._plan = None
+    def add(self, job: Job, is_new: bool) -> None:
+        self._arrivals_until_replan -= (
+            1 if is_new and self.jobs and self.policy.batched else math.inf
+        )
+        self._appended[job] = None
+        self.reprice(job)
+
+    def remove(self, job: Job) -> None:
+        self.table.remove(job)
+        self.parked.pop(job.state.number, None)
+        self._read.pop(job, None)
+        self._appended.pop(job, None)
+
+    def park(self, job: Job, parked: bool) -> None:
+        if parked:
+            self.parked[job.state.number] = job
+        else:
+            del self.parked[job.state.number]
+        self._arrivals_until_replan = -math.inf
+        self.reprice(job)
 
     def is_owed_a_place(self, job: Job) -> bool:
-        return self._now_s - job.state.arrival_s > _PARKED_AGINGS * self._aging_s
+        return self._now_s - job.state.arrival_s > _PARKED_AGINGS * self.aging.seconds
 
     def reprice(self, job: Job) -> None:
-        self.table.update(job, self._price(job))
+        job.state.cost_s = self._prices.expected_s(job)
+        limits_s = deadlines.longest_wait_s(job, self._prices), job.timeout_hint_s or math.inf
+        parked = job.state.number in self.parked
+        self.table.write(job, *self._measure(job), job.state.cost_s, *limits_s, parked)
+
+    def in_turn(self, count: int) -> list[Job]:
+        """The next few jobs of an endless round."""
+        start = self._turn if self._turn < len(self.jobs) else 0
+        self._turn = min(start + count, len(self.jobs))
+        return self.table.jobs_at(np.arange(start, self._turn)) if self.jobs else []
 
     def head(self, skipped: Container[Job]) -> Job | None:
         # With no window the whole order is known, and only arrivals change it.
-        stale = self.policy.window and self._step - self._planned_step >= _REPLAN_STEPS
-        if (
-            stale
-            or not self._plan
-            or (not self._plan.first() and len(self.jobs) > len(self.parked))
-        ):
+        stale = self._arrivals_until_replan <= 0 or (
+            self.policy.window and self._steps_until_replan <= 0
+        )
+        if stale or (len(self.jobs) > len(self.parked) and not self._first(())):
             self._timed(self._replan)
-        assert self._plan
-        return self._plan.first(skipped)
+        return self._first(skipped)
 
     def rank(self, job: Job) -> float:
         """Compares it with the heads of other backlogs. Lower goes first."""
-        waited_s = self._now_s - job.state.arrival_s
-        if self.policy.name == "fcfs":
-            return -waited_s
-        return self._measure(job).rank * math.exp(-waited_s / self._aging_s)
+        rank, waited_s = self._measure(job).rank, self._now_s - job.state.arrival_s
+        return rank * float(self.aging.factor(rank, waited_s)) if rank else -waited_s
 
     def _measure(self, job: Job) -> Measures:
-        """Costs are ranked in steps, the unit in which replicas compare them."""
-        return self.policy.measure(job, job.state.cost_s / self._prices.step_time.terms.base_s)
+        """Costs are ranked in steps, the unit in which replicas compare them.
 
-    def _price(self, job: Job) -> tuple[float, ...]:
-        job.state.cost_s = self._prices.expected_s(job)
-        longest_s = deadlines.longest_wait_s(job, self._prices)
-        return *self._measure(job), job.state.cost_s, longest_s, job.timeout_hint_s or math.inf
+        To serve a turn sooner only brings its session's next one sooner, so all of those count.
+        """
+        steps = job.state.cost_s / self._prices.step_time.terms.base_s
+        return self.policy.measure(job, steps * job.state.turns)
+
+    def _first(self, skipped: Container[Job]) -> Job | None:
+        for job in self._read:
+            if job not in skipped:
+                return job
+        for job in self._unread:
+            if job.state.number in self.jobs:
+                self._read[job] = None
+                if job not in skipped:
+                    return job
+        return next((job for job in self._appended if job not in skipped), None)
 
     def _replan(self) -> None:
-        table, policy = self.table, self.policy
-        table.compact()
-        work_s = table[Column.COST_S] * self.seconds_per_cost
+        table, work_s = self.table, self.table[Column.COST_S] * self.seconds_per_cost
+        backlog_s = float(work_s.sum())
         self.hopeless = deadlines.hopeless(table, work_s, self._now_s)
-        if policy.tail_guard:
-            backlog_s = float(work_s.sum())
-            self._aging_s = min(
-                aging.aging_s(policy.tail_guard, backlog_s, self._prices.step_s),
-                deadlines.aging_within_timeouts_s(table, backlog_s),
-            )
-        self._plan = Plan(map(int, self._order()), self.jobs)
-        self._plan.first()
-        self._planned_step = self._step
-        self._arrivals_until_replan = (len(self.jobs) - len(self.parked)) / 2
+        most_s = deadlines.aging_within_timeouts_s(table, backlog_s)
+        self.aging.review(backlog_s, self._prices.step_s, most_s)
+        self._read, self._unread, self._appended = {}, self._order(), {}
+        self._first(())
+        self._steps_until_replan = _REPLAN_STEPS
+        self._arrivals_until_replan = max(1, len(self.jobs) - len(self.parked)) / 2
 
-    def _order(self) -> Iterator[float]:
+    def _order(self) -> Iterator[Job]:
         table, policy = self.table, self.policy
-        if not self.sorts:
-            yield from table[Column.NUMBER][table[Column.PARKED] == 0]
+        if self.aging.clients_are_fixed:  # Sorting would only move waiting into the tail.
+            yield from table.jobs_at(table.best(policy.window, table[Column.NUMBER]))
             return
-        ages = (self._now_s - table[Column.ARRIVAL_S]) / self._aging_s
-        numbers, size, weight = table.best(policy.window, np.exp(-ages))
+        waited_s = self._now_s - table[Column.ARRIVAL_S]
+        aged = self.aging.factor(table[Column.RANK], waited_s)
+        rows = table.best(policy.window, table[Column.RANK] * aged)
+        jobs, size = table.jobs_at(rows), table[Column.SIZE][rows]
+        weight = (table[Column.WEIGHT] * aged)[rows]
         # The paper's solvers can leave a large job out of every batch, however little it weighs.
-        for number in numbers[:1]:
-            if self._now_s - self.jobs[int(number)].state.arrival_s > self._aging_s:
-                yield number
+        if jobs and waited_s[rows[0]] > self.aging.seconds:
+            yield jobs[0]
         for position in policy.order(size, weight, self._prices.budget, len(self.jobs)):
-            yield numbers[position]
+            yield jobs[position]

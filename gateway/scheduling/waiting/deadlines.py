@@ -10,7 +10,7 @@ import numpy as np
 
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.job import Job
-from gateway.scheduling.paper.solvers import Values
+from gateway.scheduling.paper.solvers import Indices, Values
 from gateway.scheduling.waiting.table import Column, Table
 
 _ARRIVALS = 1.5  # Cheaper jobs keep coming, and add to the work ahead.
@@ -30,11 +30,16 @@ def hopeless(table: Table, work_s: Values, now_s: float) -> list[Job]:
     """`work_s` is how long each waiting job keeps the engines from the next."""
     if np.isinf(table[Column.LONGEST_WAIT_S]).all():
         return []
-    by_cost, through_s = work_s.argsort(kind="stable"), np.empty_like(work_s)
-    through_s[by_cost] = work_s[by_cost].cumsum()
-    ahead_s = np.minimum(_ARRIVALS * (through_s - work_s), work_s.cumsum() - work_s)
+    by_cost_s = _ahead_s(work_s, np.lexsort((table[Column.NUMBER], work_s)))
+    ahead_s = np.minimum(_ARRIVALS * by_cost_s, _ahead_s(work_s, table[Column.NUMBER].argsort()))
     late = now_s - table[Column.ARRIVAL_S] + ahead_s > table[Column.LONGEST_WAIT_S]
-    return [table.job_at(row) for row in np.flatnonzero(late).tolist()]
+    return table.jobs_at(np.flatnonzero(late))
+
+
+def _ahead_s(work_s: Values, order: Indices) -> Values:
+    through_s = np.empty_like(work_s)
+    through_s[order] = work_s[order].cumsum()
+    return through_s - work_s
 
 
 def aging_within_timeouts_s(table: Table, backlog_s: float) -> float:

@@ -155,6 +155,7 @@ def test_nothing_is_kept_for_longer_than_a_hit_is_worth():
 def test_a_question_among_agents_is_small_and_holds_nothing():
     traffic, _ = with_agents(lambda: 1)
     question, opening = job(200), agent("new", 0)
+    assert (traffic.turns_left(question), traffic.turns_left(opening) > 5) == (1, True)
     assert (traffic.is_session_sized(question), traffic.lease_s(question, 60)) == (False, 0)
     assert (traffic.is_session_sized(opening), traffic.lease_s(opening, 60)) == (True, 1)
 

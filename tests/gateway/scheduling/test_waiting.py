@@ -6,7 +6,7 @@ import random
 import pytest
 
 from gateway.scheduling.policy import POLICIES, SOLVERS
-from gateway.scheduling.waiting.aging import MOST_STEPS, Clients
+from gateway.scheduling.waiting.aging import MOST_STEPS, Aging
 from tests.gateway.scheduling.build import admit, job, ledger, scheduler
 
 
@@ -16,7 +16,7 @@ def one_at_a_time(**policy):
 
 @pytest.fixture
 def open_arrivals(monkeypatch):
-    monkeypatch.setattr(Clients, "are_fixed", False)
+    monkeypatch.setattr(Aging, "clients_are_fixed", False)
 
 
 def serve(made, waiting, until_s, arrivals=lambda: [job(10, 10)]):
@@ -35,11 +35,37 @@ def test_without_the_guard_cheap_jobs_starve_a_costly_one():
     assert costly not in serve(one_at_a_time(tail_guard=None), [costly, job(10, 10)], 5000)
 
 
-@pytest.mark.parametrize("tail_guard", [1.1, 3])
-def test_a_job_is_passed_only_by_those_that_arrive_within_the_bound(tail_guard, open_arrivals):
-    made, costly = one_at_a_time(tail_guard=tail_guard), job(10, 100)
-    started = serve(made, [costly, job(10, 10)], 1000)
-    assert started[costly] == pytest.approx(tail_guard * 90 * math.log(10), abs=30)
+def test_a_higher_guard_lets_more_cheap_jobs_pass(open_arrivals):
+    def start_s(tail_guard):
+        costly = job(10, 100)
+        return serve(one_at_a_time(tail_guard=tail_guard), [costly, job(10, 10)], 3000)[costly]
+
+    assert 0 < start_s(1.1) < start_s(2) < start_s(4)
+
+
+def test_the_costliest_wait_little_longer_than_in_order_of_arrival_though_much_is_cheaper():
+    def waits_s(**policy):
+        rng, made, started, ends_s = random.Random(0), one_at_a_time(**policy), [], {}
+        for now_s in range(20_000):
+            if rng.random() < (0.05 if now_s < 4000 else 0.02):
+                made.submit(job(10, rng.choice([10, 20, 40, 80])), now_s)
+            if ended := ends_s.pop(now_s, None):
+                made.finish(ended, now_s, ended.forecast.median)
+            for each in made.admit(now_s):
+                ends_s[now_s + each.forecast.median] = each
+                started.append(now_s - each.state.arrival_s)
+        return started
+
+    ours, in_order = waits_s(), waits_s(name="fcfs")
+    assert max(ours) < 1.3 * max(in_order)
+    assert sum(ours) < 0.8 * sum(in_order)
+
+
+def test_a_turn_is_ranked_with_the_turns_that_will_follow_it():
+    made = one_at_a_time()
+    made.sessions.turns_left = lambda each: 5 if each.session else 1
+    turn, question = job(10, 10, session=1), job(10, 30)
+    assert admit(made, [turn, question]) == [question]
 
 
 @pytest.mark.parametrize(
@@ -71,10 +97,13 @@ def test_fixed_clients_are_served_in_order_of_arrival():
 
 @pytest.mark.parametrize("load", [0.95, 1, 1.3])
 def test_open_arrivals_seldom_pass_for_fixed_clients(load):
-    rng, clients, mistakes = random.Random(0), Clients(), 0
+    rng, clients, mistakes = random.Random(0), Aging(1.1), 0
     for _ in range(20_000):
-        (clients.arrived if rng.random() < load / (1 + load) else clients.left)()
-        mistakes += clients.are_fixed
+        if rng.random() < load / (1 + load):
+            clients.note_arrival(job(1), 1)
+        else:
+            clients.note_end()
+        mistakes += clients.clients_are_fixed
     assert mistakes < 400
 
 
