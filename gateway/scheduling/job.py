@@ -46,6 +46,7 @@ class Wait(StrEnum):
     SLOTS = "slots"
     PREFILL = "prefill"  # Prompts were queued inside the engine.
     STEP_TIME = "step_time"  # It would have slowed many cheaper jobs.
+    GOALS = "goals"  # It yields to interactive jobs, which need the room.
     SESSIONS = "sessions"  # It would have evicted a resident session.
 
 
@@ -67,6 +68,7 @@ class JobState:
     failed_on: str | None = None
     least_output: int = 0  # What it produced before an eviction.
     evictions: int = 0
+    may_spill: bool = False  # To an engine that lacks its prefix.
 
 
 @dataclass(eq=False, slots=True)

@@ -13,13 +13,14 @@ class Standing(NamedTuple):
     """How a job stands among the others that wait."""
 
     is_behind_on: Callable[[Ledger], bool] = lambda _: False
+    must_yield_on: Callable[[Ledger], bool] = lambda _: False
     spares_sessions: bool = False  # Whether it must leave resident sessions their contexts.
     is_behind_a_session: bool = False  # One that waits for a place.
     waiting: float = math.inf  # For each engine. With no limit, nothing is held for step time.
 
 
-def obstacle(job: Job, ledger: Ledger, standing: Standing) -> Wait | None:
-    state, batch = job.state, ledger.batch
+def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait | None:
+    state, batch, opaque = job.state, ledger.batch, ledger.capacity.opaque
     if standing.spares_sessions and (
         ledger.would_evict_a_session(job)
         or (
@@ -30,14 +31,18 @@ def obstacle(job: Job, ledger: Ledger, standing: Standing) -> Wait | None:
         return Wait.SESSIONS
     if standing.is_behind_on(ledger):
         return Wait.ORDER
+    if standing.must_yield_on(ledger):
+        return Wait.GOALS
     if not ledger.sequences:  # An idle engine is the judge of what it can take.
         return None
     sequences = ledger.sequences + job.sequences
     if sequences > ledger.memory.max_sequences * ledger.share:
         return Wait.SLOTS
     cached, shared = ledger.cache.match(job)
-    if batch.is_too_crowded_for(job, cached, standing.waiting):
+    if batch.is_too_crowded_for(job, cached, standing.waiting, opaque):
         return Wait.STEP_TIME
+    if opaque:
+        return Wait.PREFILL if ledger.window.is_full_for(job, now_s) else None
     if batch.prefill_is_full(job, cached, ledger.capacity.max_prefill_tokens):
         return Wait.PREFILL
     if not ledger.reservations.fits(job, shared, ledger.memory.room(sequences, ledger.share)):

@@ -63,6 +63,12 @@ class Placement:
             able = _able(job, self.ledgers)
             return [max(able, key=lambda each: blake2b(f"{name} {each.name}".encode()).digest())]
         cached = {each: _cached_tokens(job, each) for each in able}
+        if (
+            job.background
+            and not job.state.may_spill
+            and 2 * max(cached.values()) > job.prompt_tokens
+        ):
+            return [each for each in able if cached[each] == max(cached.values())]
         # A start that many jobs share is computed once on an engine, for all that follow.
         sharers = 1 + sum(each.cache.sharers(job) for each in able if cached[each])
         prompt_s = {each: _prompt_s(job, each, cached[each], sharers) for each in able}

@@ -1,11 +1,14 @@
 """One model's classes, tenants and engines: which of its jobs is next, and where it goes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.goals import Goals
 from gateway.scheduling.job import Job, Progress, Wait
 from gateway.scheduling.obstacles import Standing, obstacle
 from gateway.scheduling.placement import FEW, Placement
@@ -14,6 +17,29 @@ from gateway.scheduling.sessions import Sessions
 from gateway.scheduling.waiting.backlog import Backlog, Timed
 from gateway.scheduling.waiting.claims import Claim, Claims
 from gateway.scheduling.waiting.tenants import FairQueue, Tenant
+
+_TRAFFIC_S = 60  # For so long after a job, its class is expected to send more.
+
+
+class _Held(set[Job]):
+    """The jobs that a pass could not place. Background jobs with one's cached prefix count too."""
+
+    def __init__(self) -> None:
+        self.leaders: list[Job] = []
+        self._keys: list[tuple[slice, Sequence[int]]] = []
+
+    def hold(self, job: Job) -> None:
+        self.add(job)
+        if job.background and 2 * job.state.cached_tokens > job.prompt_tokens:
+            block = bisect_left(job.prefix.ends, job.prompt_tokens / 2)
+            self.leaders.append(job)
+            self._keys.append((at := slice(block, block + 1), job.prefix.keys[at]))
+
+    def __contains__(self, job: object) -> bool:
+        assert isinstance(job, Job)
+        return super().__contains__(job) or any(
+            job.prefix.keys[at] == key for at, key in self._keys
+        )
 
 
 class Pool:
@@ -25,7 +51,10 @@ class Pool:
         self._policy = policy
         self._sessions = sessions
         self._claims = claims
-        self._new_backlog = partial(Backlog, policy, self.prices, timed)
+        self._timed = timed
+        self._refusing_since_s = math.inf  # With no answer in between.
+        self.goals = Goals(policy)
+        self.seen_s: dict[int, float] = {}  # The last arrival in each interactive class.
         self._fresh: set[Job] = set()  # Heads whose forecast no answer has outdated.
 
     def set_ledgers(self, ledgers: Sequence[Ledger]) -> None:
@@ -46,9 +75,41 @@ class Pool:
 
     def account(self, job: Job, now_s: float) -> tuple[FairQueue, Tenant]:
         if job.priority not in self.classes:
-            self.classes[job.priority] = FairQueue(self._new_backlog)
+            # Whoever sends background work has put it in order, and only wants all of it done.
+            policy = replace(self._policy, name="fcfs") if job.background else self._policy
+            new_backlog = partial(Backlog, policy, self.prices, self._timed)
+            self.classes[job.priority] = FairQueue(new_backlog)
         queue = self.classes[job.priority]
         return queue, queue.tenant(job.tenant, now_s)
+
+    def is_too_slow_for(self, job: Job, now_s: float) -> bool:
+        """Whether even a short answer on an idle engine would miss its deadline."""
+        if job.deadline_s is None or not any(
+            each.step_time.observations for each in self.placement.in_turn
+        ):
+            return False
+        if job.deadline_s >= self.prices.idle_run_s(job, job.forecast.low):
+            return False
+        self._refusing_since_s = min(self._refusing_since_s, now_s)
+        if now_s - self._refusing_since_s < _TRAFFIC_S / 4:
+            return True
+        self._refusing_since_s = math.inf  # Only an answer can show that the engines sped up.
+        return False
+
+    def protected_from(self, job: Job, now_s: float) -> int | None:
+        """The lowest class that the job yields to."""
+        if not (job.background or self.goals.are_set):
+            return None
+        lately = (each for each, seen_s in self.seen_s.items() if now_s - seen_s < _TRAFFIC_S)
+        return max((each for each in lately if each < job.priority), default=None)
+
+    def in_the_way(self, ledger: Ledger, lowest: Job, now_s: float) -> Iterable[Job]:
+        """The jobs of which one should be taken back, given the one of the lowest class."""
+        if (protected := self.protected_from(lowest, now_s)) is None:
+            return ()
+        if self._claims.short_of_room.get(ledger.name, math.inf) <= protected:
+            return [job for job in ledger.jobs if job.priority > protected]
+        return self.goals.in_the_way(ledger, protected, now_s)
 
     def look_up(self, job: Job) -> None:
         if job.prefix.keys:
@@ -58,12 +119,13 @@ class Pool:
     def note_answer(self, backlog: Backlog) -> None:
         """The predictor has learned from it, so a few waiting jobs get a new forecast."""
         self._fresh.clear()
+        self._refusing_since_s = math.inf
         for job in backlog.in_turn(FEW):
             self._refresh(job, backlog)
 
     def in_order(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
         """Each job is tried before the next is read. It ends when no engine is left to try."""
-        held: set[Job] = set()
+        held = _Held()
         done: set[Tenant] = set()
         while len(held) < 2 * FEW and (tenant := queue.next_tenant(done)):
             backlog = tenant.backlog
@@ -79,22 +141,26 @@ class Pool:
             if job.state.engine or job.state.number in backlog.parked:
                 self._fresh.discard(job)
                 continue
-            held.add(job)
+            held.hold(job)
             self._fresh.add(job)
             if self._all_are_kept(job.priority, -math.inf):
                 return
             if self._all_are_kept(job.priority, backlog.rank(job)):
                 done.add(tenant)
+        # Some engine has found no other work, so it may compute a prefix that another has.
+        for job in held.leaders[:1]:
+            job.state.may_spill = True
+            yield queue.claim(job, queue.waiting[job.tenant], now_s), job
 
     def find_room(self, job: Job, now_s: float, claim: Claim | None = None) -> Ledger | None:
         """If there is none, a job with a `claim` keeps the engines that it waits for."""
         backlog = (tenant := self.account(job, now_s)[1]).backlog
         rank = backlog.rank(job) if claim else math.inf
-        standing = self._standing(job, backlog, rank, claim)
+        standing = self._standing(job, backlog, rank, claim, now_s)
         waits: dict[Ledger, Wait] = {}
         for ledger in self.placement.candidates(job, now_s):
             ledger.advance(now_s)
-            if not (wait := obstacle(job, ledger, standing)):
+            if not (wait := obstacle(job, ledger, standing, now_s)):
                 return ledger
             waits[ledger] = wait
         wanted = [each for each in waits if waits[each] != Wait.SESSIONS]
@@ -112,6 +178,8 @@ class Pool:
             # No room is drained for one that lacks none, or that the engine may well refuse.
             keeps_all = waits[best] != Wait.STEP_TIME and tenant.answered
             self._claims.keep(best.name, job.priority, -math.inf if keeps_all else rank)
+            if waits[best] in (Wait.MEMORY, Wait.SLOTS):
+                self._claims.short_of_room.setdefault(best.name, job.priority)
         return None
 
     def start(self, job: Job, ledger: Ledger, now_s: float) -> None:
@@ -124,22 +192,33 @@ class Pool:
         job.state.cached_tokens = ledger.hold(job)
         job.state.engine, job.state.started_s = ledger.name, now_s
         self.placement.note_start(job, ledger)
+        if self.protected_from(job, now_s) is not None:
+            self.goals.pace(job, ledger, now_s)
 
     def expect(self, job: Job, now_s: float) -> None:
         """A turn that has to wait keeps its place in the cache."""
         if job.state.history_tokens and (home := self.placement.by_name.get(job.state.home or "")):
             home.cache.expect(job, now_s + home.worth_keeping_s(job))
 
-    def _standing(self, job: Job, backlog: Backlog, rank: float, claim: Claim | None) -> Standing:
+    def _standing(
+        self, job: Job, backlog: Backlog, rank: float, claim: Claim | None, now_s: float
+    ) -> Standing:
         def is_behind_on(ledger: Ledger) -> bool:
             return claims.is_kept(ledger.name, job.priority, rank) or bool(
                 claim and claims.is_claimed_elsewhere(ledger.name, claim)
             )
 
-        policy, claims = self._policy, self._claims
+        def must_yield_on(ledger: Ledger) -> bool:
+            return protected is not None and (
+                not self.goals.leave_room_for(job, ledger, protected, now_s)
+                or ledger.would_evict_a_session(job, always=True)
+            )
+
+        policy, claims, protected = backlog.policy, self._claims, self.protected_from(job, now_s)
         holds = policy.holds_costly and not backlog.aging.clients_are_fixed
         return Standing(
             is_behind_on,
+            must_yield_on,
             policy.holds_sessions
             and self._sessions.is_session_sized(job)
             and not backlog.is_owed_a_place(job),

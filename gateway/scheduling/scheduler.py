@@ -4,12 +4,13 @@ A job is in exactly one place: a backlog, a ledger, or (after `finish`) nowhere.
 """
 
 import heapq
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
 from operator import itemgetter
 
 from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.job import Job, Wait
+from gateway.scheduling.placement import FEW
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.pool import Pool
 from gateway.scheduling.sessions import Sessions
@@ -31,10 +32,17 @@ class Scheduler:
         self._timed = timed
         self._running: dict[Job, Ledger] = {}
         self._numbers = count()
+        self._yielding: set[Job] = set()  # Running jobs that may have to make way.
+        self._impossible: set[Job] = set()  # Even an idle engine would miss their deadlines.
+        self._check_due_s = 0.0
 
     @property
     def waiting(self) -> int:
         return sum(pool.waiting() for pool in self.pools.values())
+
+    @property
+    def may_evict(self) -> bool:
+        return bool(self._yielding or (self.policy.optimistic and self._running))
 
     @property
     def backlogs(self) -> dict[tuple[str, int], FairQueue]:
@@ -59,15 +67,18 @@ class Scheduler:
         pool, state = self._pool(job.model), job.state
         pool.advance(now_s)
         state.number, state.arrival_s = next(self._numbers), now_s
-        state.history_tokens, state.home = self.sessions.recognise(job, now_s)
-        state.turns = self.sessions.turns_left(job)
+        if not job.background:
+            pool.seen_s[job.priority] = now_s
+            state.history_tokens, state.home = self.sessions.recognise(job, now_s)
+            state.turns = self.sessions.turns_left(job)
         pool.look_up(job)
         queue, tenant = pool.account(job, now_s)
         queue.catch_up(tenant)
         tenant.backlog.note_arrival(job)
         state.held_by = Wait.ORDER if pool.waiting(job.priority) else None
-        may_go = at_once and not state.held_by and not self._is_hopeless(job)
-        if not (may_go and self._try(job, now_s)):
+        if not self.observing and pool.is_too_slow_for(job, now_s):
+            self._impossible.add(job)
+        if not (at_once and not state.held_by and self._try(job, now_s)):
             pool.expect(job, now_s)
             queue.add(job, tenant)
 
@@ -116,6 +127,7 @@ class Scheduler:
             tenant.answered = output_tokens is not None
         elif job.state.number in tenant.backlog.jobs:
             queue.remove(job, tenant)
+            self._impossible.discard(job)
         else:
             return
         tenant.backlog.aging.note_end()
@@ -141,28 +153,51 @@ class Scheduler:
         """Waiting jobs that would miss their deadlines, or make more others miss theirs."""
         queues = () if self.observing else self.backlogs.values()
         backlogs = (tenant.backlog for queue in queues for tenant in queue.waiting.values())
-        return [job for each in backlogs for job in each.hopeless if job.state.number in each.jobs]
+        late = (job for each in backlogs for job in each.hopeless if job.state.number in each.jobs)
+        return list(dict.fromkeys([*self._impossible, *late]))
 
-    def evictions(self, ledger: Ledger, now_s: float, limit: float) -> list[Job]:
-        """A_min: while the next step overflows, requeue the job with the smallest estimate.
+    def evictions(self, now_s: float, limit: float) -> list[Job]:
+        """Requeue the jobs that must make way, and return them.
 
         Only a job of which the client has seen nothing is evicted, and at most `limit` times.
         """
         evicted: list[Job] = []
-        ledger.advance(now_s)
-        evicts, reservations = self.policy.optimistic and not self.observing, ledger.reservations
-        while evicts and len(ledger.jobs) > 1 and reservations.overflows(ledger.budget_tokens):
-            movable = [
-                job for job in ledger.jobs if not job.progress.seen and job.state.evictions < limit
-            ]
-            if not movable:
-                break
-            job = min(movable, key=lambda each: (reservations.estimate(each), -each.state.number))
-            job.state.least_output = int(reservations.estimate(job))
-            job.state.evictions += 1
-            self.requeue(job, now_s)
-            evicted.append(job)
+        for ledger in self._to_check(now_s):
+            ledger.advance(now_s)
+            while job := self._next_eviction(ledger, now_s, limit):
+                job.state.evictions += 1
+                self.requeue(job, now_s)
+                evicted.append(job)
+                if self.claims.short_of_room.pop(ledger.name, None) is not None:
+                    break  # One may be enough, which the next admissions will show.
         return evicted
+
+    def _to_check(self, now_s: float) -> Iterable[Ledger]:
+        if self.observing or not self.may_evict:
+            return ()
+        if not self.policy.optimistic and now_s < self._check_due_s:
+            return ()
+        ledgers = dict.fromkeys(self._running.values())
+        step_s = min(each.prices.step_s for each in self.pools.values()) if self.pools else 0
+        self._check_due_s = now_s + step_s * len(ledgers) / FEW
+        return ledgers
+
+    def _next_eviction(self, ledger: Ledger, now_s: float, limit: float) -> Job | None:
+        def movable(jobs: Iterable[Job]) -> list[Job]:
+            return [job for job in jobs if not job.progress.seen and job.state.evictions < limit]
+
+        if not (jobs := movable(ledger.jobs)):
+            return None
+        lowest, reservations = max(jobs, key=lambda each: each.priority), ledger.reservations
+        if yielding := movable(self._pool(lowest.model).in_the_way(ledger, lowest, now_s)):
+            return max(yielding, key=lambda each: (each.priority, each.state.started_s))
+        evicts = self.policy.optimistic and len(ledger.jobs) > 1
+        if not (evicts and reservations.overflows(ledger.budget_tokens)):
+            return None
+        # A_min: the smallest estimate goes first.
+        job = min(jobs, key=lambda each: (reservations.estimate(each), -each.state.number))
+        job.state.least_output = int(reservations.estimate(job))
+        return job
 
     def _pool(self, model: str) -> Pool:
         if model not in self.pools:
@@ -171,6 +206,8 @@ class Scheduler:
 
     def _try(self, job: Job, now_s: float, claim: Claim | None = None) -> bool:
         pool = self.pools[job.model]
+        if job in self._impossible:
+            return False
         if self.observing:
             ledger = next(iter(pool.placement.candidates(job, now_s)), None)
         else:
@@ -178,21 +215,20 @@ class Scheduler:
         if ledger:
             pool.start(job, ledger, now_s)
             self._running[job] = ledger
+            if job.background or (job.priority and pool.goals.are_set):
+                self._yielding.add(job)
         return ledger is not None
-
-    def _is_hopeless(self, job: Job) -> bool:
-        """Even an idle engine would not have its first token in time."""
-        if job.deadline_s is None or self.observing:
-            return False
-        return job.deadline_s < self.pools[job.model].prices.run_s(job, 1)
 
     def _take_off(self, job: Job, now_s: float) -> Ledger:
         ledger, job.state.engine = self._running.pop(job), None
+        self._yielding.discard(job)
         ledger.advance(now_s)
         return ledger
 
     def _end_turn(self, job: Job, ledger: Ledger, ended_s: float) -> float:
         """Return the lease on its context."""
+        if job.background:
+            return 0.0
         self.sessions.ended(job, ledger.name, ended_s)
         return self.sessions.lease_s(job, ledger.worth_keeping_s(job))
 

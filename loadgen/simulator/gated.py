@@ -73,8 +73,7 @@ class Gated:
             self._send(job, now_s)
         for job in self._scheduler.hopeless():
             self.refuse(job, now_s)
-        if self._gateway.policy.optimistic:
-            self._evict(now_s)
+        self._evict(now_s)
         self.due_s = now_s + _TICK_S if self.waiting else math.inf
 
     def _send(self, job: Job, now_s: float) -> None:
@@ -91,13 +90,11 @@ class Gated:
         return flight
 
     def _evict(self, now_s: float) -> None:
-        for ledger in self._engines:
-            limit = math.inf if self._ideal else MAX_EVICTIONS
-            for job in self._scheduler.evictions(ledger, now_s, limit):
-                old = self._flights[job]
-                old.withdraw()
-                self._flights[job] = Flight.of(old.turn, old.record)
-                self.evictions += 1
+        for job in self._scheduler.evictions(now_s, math.inf if self._ideal else MAX_EVICTIONS):
+            old = self._flights[job]
+            old.withdraw()
+            self._flights[job] = Flight.of(old.turn, old.record)
+            self.evictions += 1
 
     def _ledger(self, engine: EngineModel, name: str) -> Ledger:
         spec, optimistic = engine.spec, self._gateway.policy.optimistic

@@ -8,7 +8,7 @@ from gateway.scheduling.engine.meter import Meter, Prefill
 from gateway.scheduling.engine.steptime import StepTime, Terms, Work
 from gateway.scheduling.job import Job
 
-_PREFILL_QUEUE_STEPS = 7  # In base times.
+_PREFILL_QUEUE_STEPS = 10  # In base times.
 _OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.
 _COSTLY = 8  # Times the work of a typical job that runs.
 _CROWDING = 0.8  # The square of the slowdown that each waiting job justifies.
@@ -43,11 +43,13 @@ class Batch:
                 context_tokens -= job.choices * job.prompt_tokens
         self.meter.note_decoding(elapsed_s, sequences, context_tokens)
 
-    def add(self, job: Job, cached_tokens: int) -> None:
-        ahead, now_s = self._queued_prompts(), self._now_s
+    def add(self, job: Job, cached_tokens: int, opaque: bool) -> None:
+        ahead, now_s = list(self.queued_prompts().values()), self._now_s
         seconds = self._prefill_s(job, cached_tokens)
         due_s = seconds + (max(now_s, ahead[-1].due_s) if ahead else now_s)
-        prefill = Prefill(self.prompt_work(job, cached_tokens), seconds, now_s, due_s, not ahead)
+        # Hidden engines count as one that computes faster, which no single prompt would show.
+        alone = not (ahead or opaque)
+        prefill = Prefill(self.prompt_work(job, cached_tokens), seconds, now_s, due_s, alone)
         self.meter.start(job, prefill, self._prefills)
         self._prefills[job] = prefill
         first_step = self.clock.step + (due_s - now_s) / self.clock.step_s
@@ -86,12 +88,25 @@ class Batch:
         steps = self.clock.step - running.first_step
         return max(0.0, min(steps, _OVERRUN * job.forecast.high, job.max_output or steps))
 
+    def work_s(self, job: Job, cached_tokens: int) -> float:
+        """The seconds that it is expected to add to the engine's steps."""
+        return self._prefill_s(job, cached_tokens) + self._answer_s(job)
+
+    def added_s(self, job: Job) -> float:
+        """What a running job adds to a step: on average over its answer, or now if that is more."""
+        context_tokens = job.choices * job.prompt_tokens + job.sequences * self.produced(job)
+        now_s = self.step_time.decode_s(job.sequences, context_tokens)
+        return max(now_s, self._running[job].work_s / job.forecast.mean)
+
+    def queued_prompts(self) -> dict[Job, Prefill]:
+        return {job: each for job, each in self._silent().items() if self._is_prefilling(job, each)}
+
     def prefill_is_full(self, job: Job, cached_tokens: int, most_tokens: int | None) -> bool:
         """Prompts that the engine has yet to compute are a queue that nobody can reorder.
 
         Small ones may still follow a single large one, and share its last step.
         """
-        queued_s = [each.seconds for each in self._queued_prompts()]
+        queued_s = [each.seconds for each in self.queued_prompts().values()]
         terms = self.step_time.terms
         limit_s = _PREFILL_QUEUE_STEPS * terms.base_s
         if most_tokens:
@@ -100,7 +115,9 @@ class Batch:
             return False
         return total_s - max(queued_s) + self._prefill_s(job, cached_tokens) > limit_s
 
-    def is_too_crowded_for(self, job: Job, cached_tokens: int, waiting: float) -> bool:
+    def is_too_crowded_for(
+        self, job: Job, cached_tokens: int, waiting: float, opaque: bool
+    ) -> bool:
         """Whether a job would cost those that run more than its waiting costs the backlog.
 
         Only a job far costlier than they are is held. The further steps already are above their
@@ -111,9 +128,11 @@ class Batch:
         # What the running jobs add to a step, as a multiple of its base.
         slowdown = self._work_s * (self.sequences + self.other_sequences)
         slowdown /= self.step_time.terms.base_s * max(1, self._steps + self._overrun_steps)
+        if opaque:  # Until the model has learned how many engines share the work.
+            slowdown = max(0.0, min(slowdown, self.clock.step_s / self.step_time.terms.base_s - 1))
         if slowdown**2 <= _CROWDING * waiting:
             return False
-        own_s = self._prefill_s(job, cached_tokens) + self._answer_s(job)
+        own_s = self.work_s(job, cached_tokens)
         return (
             own_s > _COSTLY * math.exp(self._log_work / count)
             and (1 - self._work_s / count / own_s) * slowdown**2 > _CROWDING * waiting
@@ -142,9 +161,6 @@ class Batch:
         if job.streamed:
             due_s += _OVERRUN * (due_s - prefill.sent_s + self.clock.step_s)
         return self._now_s < due_s
-
-    def _queued_prompts(self) -> list[Prefill]:
-        return [each for job, each in self._silent().items() if self._is_prefilling(job, each)]
 
     def _silent(self) -> dict[Job, Prefill]:
         """The jobs with no token yet, in order of admission. If unstreamed, until one is due."""

@@ -30,3 +30,6 @@ class StepClock:
         self._tokens = self._tokens * kept + tokens
         if self._tokens:
             self.step_s = max(self._seconds / self._tokens, _FASTEST_STEP_S)
+
+    def restart(self, step_s: float) -> None:
+        self.step_s, self._seconds, self._tokens = max(step_s, _FASTEST_STEP_S), 0.0, 0.0

@@ -14,6 +14,7 @@ from gateway.scheduling.engine.meter import REVIEW_STEPS
 from gateway.scheduling.engine.reservations import Holdings, Reservations
 from gateway.scheduling.engine.residency import Residency
 from gateway.scheduling.engine.steptime import Terms
+from gateway.scheduling.engine.window import Window
 from gateway.scheduling.job import Job
 
 _REPORT_MEMORY = 60
@@ -32,6 +33,8 @@ class Ledger:
         self.step_time = self.batch.step_time
         self.cache = PrefixCache()
         self.reservations = Reservations(self.memory, self.batch, self.cache, optimistic)
+        self.window = Window(self.batch.clock)
+        self.paced_until_s = 0.0  # No job that yields starts before.
         self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.
         self._residency = Residency(self.cache, self.step_time)
@@ -121,7 +124,11 @@ class Ledger:
             job.prompt_tokens + job.sequences * job.forecast.median <= size
         )
 
-    def would_evict_a_session(self, job: Job) -> bool:
+    def would_evict_a_session(self, job: Job, always: bool = False) -> bool:
+        """Unless `always`, only where misses would cost more than idle memory."""
+        if always:
+            tokens = job.prompt_tokens - self.cache.match(job)[0] + job.forecast.median
+            return self.cache.evicts_a_session(tokens, self._idle_room, self._now_s)
         return self._residency.would_evict_a_session(job, self.memory, self._idle_room, self._now_s)
 
     def worth_keeping_s(self, job: Job) -> float:
@@ -138,7 +145,9 @@ class Ledger:
     def hold(self, job: Job) -> int:
         """Return how many of its prompt's tokens should be cached."""
         cached = self._note_prompt(job)
-        self.batch.add(job, cached)
+        self.batch.add(job, cached, self.capacity.opaque)
+        if self.capacity.opaque:
+            self.window.add(job, self._now_s)
         self.changes += 1
         sharers = self.cache.hold(job) if self.capacity.prefix_caching else ()
         self.reservations.draw([job, *sharers])
@@ -149,6 +158,7 @@ class Ledger:
         """`output_tokens`, for each sequence, marks a whole answer."""
         self.batch.remove(job, output_tokens)
         self.reservations.remove(job)
+        self.window.remove(job)
         self.changes += 1
         tokens, until_s = job.sequences * (output_tokens or 0), self._now_s + lease_s
         self.reservations.draw(self.cache.release(job, tokens, until_s))

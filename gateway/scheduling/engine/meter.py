@@ -104,7 +104,8 @@ class Meter:
         self._learned_s = now_s
         work = Work(*map(sub, self._done(silent, now_s), watch.done_before))
         batch = work.output_tokens / seconds, work.context_tokens / seconds
-        self._step_time.learn(_over(steps, work, *batch), seconds, REVIEW_STEPS / steps)
+        if self._step_time.learn(_over(steps, work, *batch), seconds, REVIEW_STEPS / steps):
+            self._clock.restart(seconds / steps)
         prefill, first_token_s = watch.prefill, job.progress.first_token_s
         if first_token_s and prefill.alone and not queued and prefill.seconds > self._clock.step_s:
             # The step that was under way, and its own.

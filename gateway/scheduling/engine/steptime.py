@@ -46,7 +46,7 @@ class StepTime:
     def __init__(self, terms: Terms | None = None) -> None:
         """Given `terms` are known, and stay."""
         self.terms = terms or Terms()
-        self.observations = 0
+        self.observations = self._surprises = 0
         self._covariance = None if terms else _PRIOR
 
     def prompt_work(self, cached: int, history: int, prompt: int) -> Work:
@@ -66,10 +66,13 @@ class StepTime:
         """What making so many tokens, and reading so many for them, adds to the steps' base."""
         return self.terms.sequence_s * output_tokens + self.terms.context_s * context_tokens
 
-    def learn(self, work: Work, seconds: float, doubt: float = 0.0) -> None:
-        """`doubt` is the share by which this measurement may be off, beyond the usual."""
+    def learn(self, work: Work, seconds: float, doubt: float = 0.0) -> bool:
+        """`doubt` is the share by which this measurement may be off, beyond the usual.
+
+        Return whether the engine's speed has changed.
+        """
         if self._covariance is None or seconds <= 0:
-            return
+            return False
         terms = np.array(self.terms)
         parts = terms * np.maximum(work, 0)
         expected_s = parts.sum()
@@ -77,8 +80,16 @@ class StepTime:
         pull = self._covariance @ shares
         variance = shares @ pull + _NOISE + doubt**2
         most = _MOST_DEVIATIONS * math.sqrt(variance)
-        error = max(-most, min(math.log(seconds / expected_s), most))
+        error = math.log(seconds / expected_s)
+        is_further = abs(error) > most and error * self._surprises >= 0
+        self._surprises = self._surprises + (1 if error > 0 else -1) if is_further else 0
+        if abs(self._surprises) > _MOST_DEVIATIONS:  # The engine has changed, so start afresh.
+            self._covariance, self._surprises = _PRIOR, 0
+            self.terms = Terms(*(each * math.exp(error) for each in self.terms[:-1]))
+            return True
+        error = max(-most, min(error, most))
         self.terms = Terms(*(terms * np.exp(pull * (error / variance))).tolist())
         covariance = self._covariance - pull[:, None] * (pull / variance)
         self._covariance = covariance + _DRIFT * (_PRIOR - covariance)
         self.observations += 1
+        return False

@@ -19,7 +19,7 @@ MOST_STEPS = 4000
 _SHARE = 0.4
 _ABOVE_CEILING = 0.1  # The power of a cost that counts there. It still sorts a burst.
 _SURE_RETURNS = 8  # Open arrivals get this far once in some hundreds of peaks.
-EPS = 2
+EPS = 3
 
 
 class Aging:

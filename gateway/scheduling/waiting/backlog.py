@@ -13,6 +13,7 @@ import numpy as np
 
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.engine.clock import MEMORY
+from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Measures, Policy
 from gateway.scheduling.waiting import deadlines
@@ -121,9 +122,15 @@ class Backlog:
         """Costs are ranked in steps, the unit in which replicas compare them.
 
         To serve a turn sooner only brings its session's next one sooner, so all of those count.
+        A resident's turn is spared that, since it would lose its context while it waited.
         """
-        steps = job.state.cost_s / self._prices.step_time.terms.base_s
-        return self.policy.measure(job, steps * job.state.turns)
+        state = job.state
+        steps = state.cost_s / self._prices.step_time.terms.base_s
+        return self.policy.measure(
+            job,
+            steps
+            * (1 if is_resident(job, state.cached_tokens, state.shared_tokens) else state.turns),
+        )
 
     def _first(self, skipped: Container[Job]) -> Job | None:
         for job in self._read:

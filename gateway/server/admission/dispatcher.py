@@ -46,7 +46,7 @@ class Dispatcher:
         self.scheduler.submit(job, self._loop.time(), at_once=self.shared is None)
         if placed := self.scheduler.ledger_of(job):
             self._granted[job] = None
-        if not placed or self.scheduler.policy.optimistic:
+        if not placed or self.scheduler.may_evict:
             self._poked.set()
 
     def granted(self, job: Job) -> Engine | None:
@@ -120,14 +120,14 @@ class Dispatcher:
                     self.shared.turns.publish(job, ledger.name)
 
     def _evict(self) -> None:
-        for engine in self._fleet.engines.values() if self.scheduler.policy.optimistic else ():
-            for job in self.scheduler.evictions(engine.ledger, self._loop.time(), MAX_EVICTIONS):
-                self._metrics.evictions.inc()
-                if callback := self._granted.pop(job):
-                    callback()
+        for job in self.scheduler.evictions(self._loop.time(), MAX_EVICTIONS):
+            self._metrics.evictions.inc()
+            self._poked.set()
+            if callback := self._granted.pop(job, None):
+                callback()
 
     def _tick_s(self) -> float | None:
-        if self.scheduler.waiting or (self.scheduler.policy.optimistic and self._granted):
+        if self.scheduler.waiting or self.scheduler.may_evict:
             steps_s = (each.prices.step_s for each in self.scheduler.pools.values())
             return max(_SHORTEST_TICK_S, min([_LONGEST_TICK_S, *steps_s]))
         return self.shared.renew_s if self.shared else None

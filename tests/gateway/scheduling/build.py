@@ -18,7 +18,7 @@ _numbers = count()
 
 class Engine(Ledger):
     def obstacle(self, job, **standing):
-        return obstacle(job, self, Standing(**standing))
+        return obstacle(job, self, Standing(**standing), self._now_s)
 
     def fits(self, job):
         return self.obstacle(job) is None

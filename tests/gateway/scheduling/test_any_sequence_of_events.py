@@ -23,15 +23,18 @@ capacities = st.builds(
     prefix_caching=st.booleans(),
     up_front_tokens=st.sampled_from([0, 0, 64]),
     hard=st.booleans(),
+    opaque=st.booleans(),
 )
 tenants = st.sampled_from(["", "x", "y"])
 jobs = st.builds(
-    job,
+    lambda *sizes, priority, **more: job(
+        *sizes, priority=priority, background=priority > 1, **more
+    ),
     st.integers(300, 1500),
     st.sampled_from([UNCERTAIN, Forecast.exact(1), Forecast.exact(40)]),
     model=st.sampled_from(["a", "b"]),
     sequences=st.integers(1, 3),
-    priority=st.integers(0, 1),
+    priority=st.integers(0, 2),
     streamed=st.booleans(),
     prefix=st.sampled_from([prefix(), prefix(1), prefix(1, 2, 3), prefix(1, 4, block_tokens=90)]),
     tenant=tenants,
@@ -44,9 +47,13 @@ turns = st.tuples(sessions, changes, tenants, st.booleans())
 
 
 class Fleet(RuleBasedStateMachine):
-    @initialize(name=st.sampled_from(POLICIES), solver=st.sampled_from(SOLVERS))
-    def start(self, name, solver):
-        policy = Policy(name, solver, window=5)
+    @initialize(
+        name=st.sampled_from(POLICIES),
+        solver=st.sampled_from(SOLVERS),
+        goal_s=st.sampled_from([None, 0.05]),
+    )
+    def start(self, name, solver, goal_s):
+        policy = Policy(name, solver, window=5, ttft_goal_s=goal_s, tpot_goal_s=goal_s)
         self.scheduler = Scheduler(policy)
         self.ledgers = [Ledger(str(i), CACHING, policy.optimistic) for i in range(3)]
         self.now_s, self.live, self.submitted, self.endings = 0.0, [], [], Counter()
@@ -87,10 +94,7 @@ class Fleet(RuleBasedStateMachine):
         for each in self.scheduler.admit(self.now_s):
             waiting.remove(each)  # Raises if it was admitted twice, or after its end.
             assert self.scheduler.ledger_of(each).open
-        for ledger in self.ledgers:
-            assert not any(
-                each.progress.seen for each in self.scheduler.evictions(ledger, self.now_s, 2)
-            )
+        assert not any(each.progress.seen for each in self.scheduler.evictions(self.now_s, 2))
 
     @precondition(lambda self: self.live)
     @rule(data=st.data(), tokens=st.integers(1, 5000))

@@ -257,6 +257,6 @@ def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
         40,
         40,
     )
-    assert made.evictions(engine, 40, limit=0) == []
-    assert made.evictions(engine, 40, limit=1) == [smallest]
+    assert made.evictions(40, limit=0) == []
+    assert made.evictions(40, limit=1) == [smallest]
     assert (smallest.state.least_output, made.waiting) == (40, 1)

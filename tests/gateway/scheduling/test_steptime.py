@@ -85,3 +85,17 @@ def test_a_prompt_costs_the_same_whole_or_in_parts_and_more_further_in():
     assert second_s > 2 * first_s
     work = model.prompt_work(10_000, 30_000, 50_000)
     assert seconds(FAST, work) == pytest.approx(model.prefill_s(10_000, 30_000, 50_000))
+
+
+def test_a_change_of_speed_is_learned_within_a_few_answers_but_one_stall_is_not():
+    model, work = StepTime(), Work(10, 2000, 2e6, 10, 20_000)
+
+    def expected_s():
+        return sum(term * amount for term, amount in zip(model.terms, work, strict=True))
+
+    for seconds in [2.0] * 200 + [40.0]:
+        model.learn(work, seconds)
+    assert expected_s() < 2.5
+    for _ in range(4):
+        model.learn(work, 0.1)
+    assert expected_s() == pytest.approx(0.1, rel=0.2)

@@ -135,3 +135,17 @@ def test_haste_gets_no_job_past_an_older_one_of_its_cost(field, seconds):
     older, hasty = [job(10, 100) for _ in range(5)], job(10, 100, **{field: seconds})
     started = serve(one_at_a_time(), [*older, hasty], 501, lambda: [job(10, 100)])
     assert list(started) == [*older, hasty]
+
+
+def test_a_deadline_that_an_idle_engine_would_miss_is_refused_until_it_is_time_to_check():
+    made = scheduler(engine := ledger())
+    engine.step_time.observations = 1
+
+    def is_refused(now_s, output=400):
+        made.submit(each := job(10, output, deadline_s=100), now_s, at_once=True)
+        refused = made.admit(now_s) == [] and made.hopeless() == [each]
+        made.finish(each, now_s)
+        return refused
+
+    assert not is_refused(0, output=90)
+    assert [is_refused(now_s) for now_s in (0, 10, 20, 21)] == [True, True, False, True]

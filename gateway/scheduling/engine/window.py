@@ -1,0 +1,78 @@
+"""How many prompts an address of unknown size can have under way, found as TCP finds a link's rate.
+
+A prompt is under way until its first token. One that takes little longer than prompts sent alone
+widens the window, and a late one narrows it. Each size has a window of its own, so a question
+never waits for documents. An unstreamed answer shows no first token, and is not counted.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gateway.scheduling.engine.clock import StepClock
+from gateway.scheduling.engine.steptime import StepTime
+from gateway.scheduling.job import Job
+
+_ALIKE = 4  # Prompts within this factor of each other share a window.
+_LATE = 1.5  # Times the mean when alone. By Markov's inequality, chance alone narrows no window.
+_LATE_STEPS = 3  # Other requests' work may come in between.
+_SHARE_OF_WAIT = 0.03  # The longer requests wait here, the more queueing inside is worth a try.
+_GIVEN_UP = 8  # Times its due time. It may be thinking unseen, or be on an engine that hangs.
+_TYPICAL = StepTime()
+
+
+@dataclass(slots=True)
+class _Size:
+    limit: float = _ALIKE
+    slowness: float = 1.0  # Of first tokens sent alone, beside a typical engine's.
+    samples: int = 0
+
+
+class _Sent(NamedTuple):
+    sent_s: float
+    due_s: float
+    beside: int  # Like prompts that were under way.
+
+
+class Window:
+    def __init__(self, clock: StepClock) -> None:
+        self._clock = clock
+        self._sizes: dict[int, _Size] = defaultdict(_Size)
+        self._sent: dict[Job, _Sent] = {}
+
+    def is_full_for(self, job: Job, now_s: float) -> bool:
+        return job.streamed and self._beside(job, now_s) >= int(self._size(job).limit)
+
+    def add(self, job: Job, now_s: float) -> None:
+        if job.streamed:
+            due_s = _LATE * self._size(job).slowness * _typical_s(job)
+            due_s += _LATE_STEPS * self._clock.step_s
+            self._sent[job] = _Sent(now_s, due_s, self._beside(job, now_s))
+
+    def remove(self, job: Job) -> None:
+        sent, first_token_s = self._sent.pop(job, None), job.progress.first_token_s
+        if not sent or first_token_s is None:
+            return
+        size, seconds = self._size(job), first_token_s - sent.sent_s
+        if is_yardstick := not (sent.beside and size.samples):
+            size.samples = min(size.samples + 1, _GIVEN_UP)
+            size.slowness += (seconds / _typical_s(job) - size.slowness) / size.samples
+        if 2 * (sent.beside + 1) > size.limit:  # A window that is not used proves nothing.
+            due_s = sent.due_s + _SHARE_OF_WAIT * (sent.sent_s - job.state.arrival_s)
+            size.limit = max(1, size.limit + (1 if is_yardstick or seconds <= due_s else -1 / 2))
+
+    def _beside(self, job: Job, now_s: float) -> int:
+        for begun in [each for each in self._sent if each.progress.tokens]:
+            self.remove(begun)
+        least, most = job.prompt_tokens / _ALIKE, job.prompt_tokens * _ALIKE
+        return sum(
+            least <= each.prompt_tokens <= most and now_s - sent.sent_s < _GIVEN_UP * sent.due_s
+            for each, sent in self._sent.items()
+        )
+
+    def _size(self, job: Job) -> _Size:
+        return self._sizes[job.prompt_tokens.bit_length() // 2]
+
+
+def _typical_s(job: Job) -> float:
+    return _TYPICAL.terms.base_s + _TYPICAL.compute_s(0, job.prompt_tokens)

@@ -1,0 +1,108 @@
+"""Background work takes what interactive jobs leave. A step's base time is one second."""
+
+import pytest
+
+from gateway.scheduling.engine.steptime import Terms
+from gateway.scheduling.job import JobState, Wait
+from tests.gateway.scheduling.build import admit, job, ledger, prefix, scheduler
+
+# Each running line adds a tenth of a second to a step.
+TERMS = Terms(base_s=1, prefill_s=1e-9, pair_s=0, sequence_s=0.1, context_s=0)
+
+
+def line(prompt_tokens=100, output=1000, **fields):
+    return job(
+        prompt_tokens, output, **{"priority": 3, "background": True, "streamed": False, **fields}
+    )
+
+
+def beside_chats(lines, **goals):
+    """The most lines that run at once while a chat comes every 30 s."""
+    made, most = scheduler(engine := ledger(1_000_000, terms=TERMS), **goals), 0
+    ends_s = {}
+    for now_s in range(3000):
+        arrivals = [job(10, 30)] * (now_s % 30 == 0) + lines * (now_s == 0)
+        for each in [each for each, end_s in ends_s.items() if end_s <= now_s]:
+            made.finish(each, now_s, each.forecast.median)
+            del ends_s[each]
+        for each in admit(made, arrivals, now_s):
+            ends_s[each], each.progress.tokens = now_s + each.forecast.median, each.streamed
+        most = max(most, sum(each.priority > 0 for each in engine.jobs))
+    return most
+
+
+def test_with_no_interactive_traffic_it_gets_the_whole_engine():
+    assert len(admit(scheduler(ledger(1_000_000, terms=TERMS)), [line() for _ in range(50)])) == 50
+
+
+def test_with_no_goals_it_adds_at_most_a_quarter_of_the_base_time():
+    assert beside_chats([line() for _ in range(50)]) == 2
+
+
+def test_a_goal_for_later_tokens_limits_all_that_runs():
+    assert beside_chats([line() for _ in range(50)], tpot_goal_s=1.8) in (4, 5, 6)
+
+
+@pytest.mark.parametrize(("goals", "is_limited"), [({}, False), ({"tpot_goal_s": 1.8}, True)])
+def test_with_goals_a_lower_class_yields_too(goals, is_limited):
+    low = [line(priority=2, background=False) for _ in range(50)]
+    assert (beside_chats(low, **goals) < 7) is is_limited
+
+
+def test_it_keeps_the_order_that_it_was_sent_in():
+    lines = [line(900, 10), line(10, 10), line(500, 10)]
+    assert admit(scheduler(ledger(10_000, terms=TERMS)), lines) == lines
+
+
+def test_a_chat_that_lacks_memory_gets_it_from_the_newest_line_that_nobody_has_seen():
+    made, lines = scheduler(ledger(1000)), [line(300, 10) for _ in range(3)]
+    for now_s, each in enumerate(lines):
+        admit(made, [each], now_s)
+    lines[2].progress.seen = True
+    assert admit(made, [chat := job(300)], 3) == []
+    assert made.evictions(3, limit=2) == [lines[1]]
+    assert admit(made, now_s=3) == [chat]
+
+
+@pytest.mark.parametrize(("evictions", "left"), [(0, 2), (2, 20)])
+def test_lines_are_taken_back_when_chats_come_but_only_so_often(evictions, left):
+    made = scheduler(engine := ledger(1_000_000, terms=TERMS))
+    admit(made, [line(state=JobState(evictions=evictions)) for _ in range(20)])
+    assert made.evictions(1, limit=2) == []
+    admit(made, [job(10)], 2)
+    made.evictions(2, limit=2)
+    assert len(engine.jobs) - 1 == pytest.approx(left, abs=1)
+
+
+def test_a_long_prompt_is_taken_back_if_a_first_token_would_miss_its_goal():
+    made, document = scheduler(ledger(100_000), ttft_goal_s=5), line(10_000, 10)
+    admit(made, [document])
+    admit(made, [job(10)], 1)
+    assert made.evictions(1, limit=2) == [document]
+
+
+def test_it_does_not_evict_the_context_of_a_live_session():
+    made = scheduler(engine := ledger(1000, prefix_caching=True))
+    made.finish(*admit(made, [turn := job(700, prefix=prefix(*range(7)))]), 10, 10)
+    engine.hold(turn)
+    engine.release(turn, 10, lease_s=30)
+    assert admit(made, [big := line(600, 10)], 11) == []
+    assert big.state.held_by == Wait.GOALS
+    assert admit(made, now_s=41) == [big]
+
+
+def test_lines_with_one_prefix_run_on_one_engine_unless_another_has_nothing_else():
+    def engines_by_group(groups):
+        made = scheduler(*(ledger(1300, terms=TERMS, prefix_caching=True) for _ in range(2)))
+        lines = [
+            line(1100, 10, prefix=prefix(*((group, n) for n in range(10)), (group, -1 - number)))
+            for group in range(groups)
+            for number in range(5)
+        ]
+        started = admit(made, lines)
+        return [
+            len({e.state.engine for e in started if e.prefix.keys[0][0] == group})
+            for group in range(groups)
+        ]
+
+    assert (engines_by_group(2), engines_by_group(1)) == ([1, 1], [2])
