@@ -1,10 +1,11 @@
-"""`sortedf-load demo`: the same overloads on a bare engine and on one behind the gateway."""
+"""`sortedf-load demo`: the same traffic on a bare engine and on one behind the gateway."""
 
 import argparse
 import asyncio
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import NamedTuple
 
 import uvloop
 
@@ -20,17 +21,34 @@ from loadgen.results.table import print_results
 from loadgen.simulator.arms import Setup
 from loadgen.simulator.bare import BARE
 from loadgen.workload.arrivals import sped_up, with_arrivals
-from loadgen.workload.builtin import WORKLOADS, Spread, generate
+from loadgen.workload.background import with_backlog
+from loadgen.workload.builtin import WORKLOADS, Client, Spread, generate
 from loadgen.workload.context import fit_to_context
 
 # Agents that are well into their tasks, so that a few turns fill the cache.
 _AGENT = replace(
     WORKLOADS["agents"][0], first_prompt=Spread(25_000, 0.3, 60_000), turns=Spread(14, 0.2, 20)
 )
-# Each workload, its sessions, how many start in a second, and what its requests are.
+
+
+class _Scene(NamedTuple):
+    clients: list[Client]
+    sessions: int
+    rate_per_s: float
+    what: str
+    batch_lines: int = 0
+
+
 _SCENES = {
-    "documents": (WORKLOADS["documents"], 200, 4.0, "chats, one in five about a long document"),
-    "agents": ([_AGENT], 18, 0.3, "turns of coding agents, whose histories outgrow the cache"),
+    "documents": _Scene(
+        WORKLOADS["documents"], 200, 4.0, "chats, one in five about a long document"
+    ),
+    "agents": _Scene(
+        [_AGENT], 18, 0.3, "turns of coding agents, whose histories outgrow the cache"
+    ),
+    "batch": _Scene(
+        WORKLOADS["chats"], 100, 2.0, "requests: chats, and a backlog of flex work", 400
+    ),
 }
 _SCENE_S = 20  # The engines run so fast that the bare one needs about this long,
 _LEAST_SPEED = 6  # or less.
@@ -61,9 +79,11 @@ def run(args: argparse.Namespace) -> int:
     )
     failed = 0
     for name in [args.workload] if args.workload else _SCENES:
-        clients, sessions, rate_per_s, what = _SCENES[name]
+        clients, sessions, rate_per_s, what, batch_lines = _SCENES[name]
         drawn = with_arrivals(generate(clients, sessions, args.seed), rate_per_s, args.seed)
-        requests = [fit_to_context(each, spec.longest_tokens) for each in drawn[: args.requests]]
+        lines = generate("chats", batch_lines, args.seed + 1)[: args.requests]
+        drawn = with_backlog(drawn[: args.requests], [replace(e, background=True) for e in lines])
+        requests = [fit_to_context(each, spec.longest_tokens) for each in drawn]
         drain_s = summarize(Setup(spec, Policy()).run(BARE, requests))["drain_s"]
         speed = max(_LEAST_SPEED, round(drain_s / _SCENE_S))
         print(f"\n{len(requests):,} {what}; {speed} times faster than life.", flush=True)

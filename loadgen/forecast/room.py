@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from loadgen.request import Request
-from loadgen.results import Result, summarize
+from loadgen.results import Record, summarize
 from loadgen.simulator.arms import Setup
 from loadgen.simulator.bare import LEAST_CONNECTIONS
+from loadgen.workload.background import with_backlog
 from loadgen.workload.context import fit_to_context
 
 _DAY_S = 86_400
@@ -35,8 +36,9 @@ def batch_room(
     idle_per_s = setup.engines * _SAMPLE_REQUESTS / summarize(sample)["drain_s"] * max(0, 1 - load)
     span_s = interactive[-1].arrival_s
     count = min(_MOST_REQUESTS, math.ceil(_SPARE * idle_per_s * span_s) + _SAMPLE_REQUESTS)
-    mixed = setup.run(policy, [*backlog(count), *interactive])
-    lines, others = mixed.records[:count], mixed.records[count:]
+    mixed = setup.run(policy, with_backlog(interactive, backlog(count)))
+    lines = [each for each in mixed.records if each.background]
+    others = [each for each in mixed.records if not each.background]
     # A backlog that all starts at once is under way until it ends.
     last_start_s = max(each.queue_s or 0 for each in lines)
     span_s = min(span_s, last_start_s or max(each.finished_s or 0 for each in lines))
@@ -44,8 +46,8 @@ def batch_room(
     beside = [place for place, each in enumerate(others) if each.arrival_s <= span_s]
     alone = setup.run(policy, interactive)
 
-    def measures(result: Result, first: int) -> dict[str, Any]:
-        summary = summarize(replace(result, records=[result.records[first + at] for at in beside]))
+    def measures(records: Sequence[Record]) -> dict[str, Any]:
+        summary = summarize(replace(mixed, records=[records[at] for at in beside]))
         names = ("requests", "failed", "latency", "ttft", "tpot", "within_goals_share")
         return {name: summary[name] for name in names}
 
@@ -55,6 +57,6 @@ def batch_room(
         "requests_per_day": len(done) / days,
         "prompt_tokens_per_day": sum(each.prompt_tokens for each in done) / days,
         "output_tokens_per_day": sum(each.output_tokens for each in done) / days,
-        "interactive": measures(mixed, count),
-        "interactive_alone": measures(alone, 0),
+        "interactive": measures(others),
+        "interactive_alone": measures(alone.records),
     }

@@ -55,8 +55,9 @@ class Jobs:
         job = estimate.job
         job.tenant, job.deadline_s = request.tenant or "", flight.record.deadline_s
         classes = [*self._gateway.classes, DEFAULT_CLASS]
-        job.priority = classes.index(request.priority or DEFAULT_CLASS)
+        rank = classes.index(request.priority or DEFAULT_CLASS)
         job.background = request.background
+        job.priority = len(classes) if request.background else rank
         if oracle:
             job.forecast, job.reforecast = oracle(request), None
         else:

@@ -1,6 +1,7 @@
 """Background work beside a workload, and the goals that the rest is to keep."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import cycle, islice
 from pathlib import Path
@@ -53,3 +54,8 @@ def background_work(args: argparse.Namespace, count: int) -> list[Request]:
         replace(each, arrival_s=0.0, session=None, pause_s=None, priority=None, background=True)
         for each in lines
     ]
+
+
+def with_backlog(interactive: Sequence[Request], backlog: Sequence[Request]) -> list[Request]:
+    """It follows the first request, or the gateway would rightly give it the whole idle fleet."""
+    return [interactive[0], *backlog, *interactive[1:]]

@@ -18,7 +18,7 @@ from gateway.traces.options import add_read_arguments, read_options, time_window
 from loadgen.flags import between, valid_text
 from loadgen.request import Request
 from loadgen.workload import arrivals
-from loadgen.workload.background import add_background_arguments, background_work
+from loadgen.workload.background import add_background_arguments, background_work, with_backlog
 from loadgen.workload.builtin import WORKLOADS, endless
 from loadgen.workload.context import fit_to_context
 from loadgen.workload.mix import paper_mix
@@ -148,7 +148,7 @@ def load_workload(args: argparse.Namespace, *, max_context_tokens: int | None = 
     requests = _shaped(requests, args)
     requests, timing = _timed(requests, args)
     if args.background:
-        requests = [*background_work(args, args.background), *requests]
+        requests = with_backlog(requests, background_work(args, args.background))
     tokens = _total_tokens(requests)
     if context_tokens := args.max_context or max_context_tokens:
         fitted = [fit_to_context(request, context_tokens) for request in requests]

@@ -83,3 +83,31 @@ def test_a_request_log_is_replayed_with_its_classes_if_it_has_several(
     lines = [{"priority": name} for name in names] + [{"priority": "x", "background": True}]
     (log := tmp_path / "log").write_text(json_lines(*(line | each for each in lines)))
     assert list(simulate("--trace", log)["classes"]) == (classes or ["background", "default"])
+
+
+CHATS = "--workload", "chats", "--machine", "llama-70b-4xh100", "--requests", "20", "--rate", "1"
+
+
+def test_simulated_background_work_yields_to_chats(simulate):
+    bare, gated = (
+        simulate(*CHATS, "--background", 120, "--ttft-goal", 2, "--policy", policy)
+        for policy in ("bare", "sorted-f")
+    )
+    assert bare["within_goals_share"] < 0.5 < 0.9 < gated["within_goals_share"]
+    assert gated["classes"]["background"]["completed"] == 120
+
+
+def test_the_forecast_finds_more_room_for_batches_within_a_looser_goal(capfd, tmp_path):
+    (lines := tmp_path / "lines.csv").write_text("prompt_tokens,output_tokens\n3000,40")
+    rooms = []
+    for goal_s in ("0.025", "0.08"):
+        flags = "--rates", "1", "--tpot-goal", goal_s, "--background-trace", str(lines)
+        assert main(["sweep", *CHATS, *flags, "--json", "-"]) == 0
+        document = json.loads(capfd.readouterr().out)
+        assert any(each.startswith("Room for batch work") for each in document["verdict"])
+        rooms.append(document["batch_room"])
+    tight, loose = rooms
+    prompts_a_day = 86_400 / (3000 * 0.056e-3)  # If the engine did nothing but read them.
+    assert 0 < 1.5 * tight["requests_per_day"] < loose["requests_per_day"] < prompts_a_day
+    assert loose["prompt_tokens_per_day"] == pytest.approx(3000 * loose["requests_per_day"])
+    assert loose["interactive"]["within_goals_share"] >= 0.9
