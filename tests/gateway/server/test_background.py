@@ -90,3 +90,19 @@ async def test_the_batch_routes_name_their_setting(rig, path):
     answer = await gateway.get(path)
     assert (answer.status, answer.code) == (404, "not_found")
     assert "--batch-dir" in answer.json["error"]["message"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+async def test_a_flex_request_that_is_taken_back_runs_again_unseen(rig, stream):
+    engine, gateway = await rig.pair(limits={"max_attempts": 1})
+    flex = gateway.post(sized(6000, tag="a", service_tier="flex", stream=stream))
+    first = await engine.next_call()
+    urgent = gateway.post(sized(6000, tag="b"))
+    await until(lambda: first.hung_up)
+    (await engine.next_call()).finish()
+    assert (await urgent).status == 200
+    again = await engine.next_call()
+    again.finish()
+    assert (again.body, (await flex).status, (await flex).body) == (first.body, 200, again.sent)
+    assert await gateway.metric("evictions_total") == 1
+    assert await gateway.metric("engine_attempts_total", result="failed") == 0
