@@ -39,7 +39,10 @@ def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait
     if sequences > ledger.memory.max_sequences * ledger.share:
         return Wait.SLOTS
     cached, shared = ledger.cache.match(job)
-    if batch.is_too_crowded_for(job, cached, standing.waiting, opaque):
+    waiting = standing.waiting
+    if opaque:
+        waiting /= ledger.window.engines(job, ledger.step_time.compute_s(0, job.prompt_tokens))
+    if batch.is_too_crowded_for(job, cached, max(1, waiting), opaque):
         return Wait.STEP_TIME
     if opaque:
         return Wait.PREFILL if ledger.window.is_full_for(job, now_s) else None

@@ -223,7 +223,7 @@ class Pool:
             and self._sessions.is_session_sized(job)
             and not backlog.is_owed_a_place(job),
             min(backlog.parked, default=math.inf) < job.state.number,
-            max(1, self.waiting(job.priority) / self.prices.engines) if holds else math.inf,
+            self.waiting(job.priority) / self.prices.engines if holds else math.inf,
         )
 
     def _unpark(self, backlog: Backlog, now_s: float) -> None:

@@ -43,6 +43,12 @@ class Window:
     def is_full_for(self, job: Job, now_s: float) -> bool:
         return job.streamed and self._beside(job, now_s) >= int(self._size(job).limit)
 
+    def engines(self, job: Job, together_s: float) -> float:
+        """How many there seem to be, if all of them `together` compute its prompt in that time."""
+        size = self._size(job)
+        alone_s = size.slowness * _typical_s(job) if size.samples else 0.0
+        return max(1, alone_s / (together_s + self._clock.step_s))
+
     def add(self, job: Job, now_s: float) -> None:
         if job.streamed:
             due_s = _LATE * self._size(job).slowness * _typical_s(job)
