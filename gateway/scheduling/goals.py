@@ -3,7 +3,8 @@
 Background jobs yield, and with goals so does a class below one that has traffic. Each running job
 adds some seconds to every step: its decoding, and its prompt spread over its answer. A goal for
 later tokens limits the sum. With no goal, background jobs may add a quarter of a step's base time,
-which makes the others a quarter slower at any load.
+which makes the others a quarter slower at any load. That is an average over the interactive jobs:
+more is added while few of them come, and less while many do.
 """
 
 from collections.abc import Iterable
@@ -11,49 +12,65 @@ from collections.abc import Iterable
 from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Policy
+from gateway.scheduling.traffic import Traffic
 
 _SLOWER = 1 / 4
-_START = 0.85  # Of a goal or of the memory. The rest is room for the next interactive jobs.
+_START = 0.85  # Of the memory, the slots or a first token's goal. The rest is for the next jobs.
+_OF_GOAL = 0.95
+_SHORT_TOKENS = 64  # An answer so short should still meet its goal, though prompts come at random.
+SCALE = 1.3
 
 
 class Goals:
     def __init__(self, policy: Policy) -> None:
         self._ttft_s, self._tpot_s = policy.ttft_goal_s, policy.tpot_goal_s
         self.are_set = bool(self._ttft_s or self._tpot_s)
+        self.traffic = Traffic()
+
+    def protected_from(self, job: Job, now_s: float) -> int | None:
+        """The priority of the lowest class that the job yields to."""
+        if not (job.background or self.are_set):
+            return None
+        return max((each for each in self.traffic.classes(now_s) if each < job.priority), default=None)
 
     def leave_room_for(self, job: Job, ledger: Ledger, protected: int, now_s: float) -> bool:
-        """`protected` is the priority of the lowest class that the job yields to."""
-        batch, (cached, shared) = ledger.batch, ledger.cache.match(job)
-        sequences = ledger.sequences + job.sequences
-        room = ledger.memory.room(sequences, ledger.share)
-        if not any(each.priority > protected for each in ledger.jobs):
-            added_s = 0.0  # Even one that is too large for the goals must run some time.
-        elif sequences <= _START * ledger.slots and ledger.reservations.fits(
-            job, shared, _START * room
-        ):
-            added_s = batch.work_s(job, cached) / job.forecast.mean
-        else:
+        batch = ledger.batch
+        if now_s < ledger.paced_until_s or batch.queued_prompts():
             return False
+        spare_s = self._spare_s(ledger, protected, now_s)
+        if self._tpot_s:
+            spare_s -= (1 - _OF_GOAL) * self._tpot_s + batch.spread_s(_SHORT_TOKENS)
+        if not any(each.priority > protected for each in ledger.jobs):
+            return spare_s > 0  # Even a job that is too large for the goals must run some time.
+        cached, shared = ledger.cache.match(job)
+        sequences = ledger.sequences + job.sequences
+        room_tokens = _START * ledger.memory.room(sequences, ledger.share)
         return (
-            now_s >= ledger.paced_until_s
-            and not batch.queued_prompts()
-            and self._spare_s(ledger, protected, _START) >= added_s
+            spare_s >= batch.work_s(job, cached) / job.forecast.mean
+            and sequences <= _START * ledger.slots
+            and ledger.reservations.fits(job, shared, room_tokens)
         )
 
     def pace(self, job: Job, ledger: Ledger, now_s: float) -> None:
         """Prompts in a row would stall short answers, though the mean step kept to its goal."""
         base_s = ledger.step_time.terms.base_s
-        share = 1 - base_s / (base_s + max(self._allowed_s(base_s, _START), _SLOWER * base_s))
-        began_s = max(ledger.paced_until_s, now_s - 2 * ledger.step_s)
-        ledger.paced_until_s = began_s + ledger.batch.work_s(job, job.state.cached_tokens) / share
+        allowed_s = max(self._allowed_s(base_s, now_s), _SLOWER**2 * base_s)
+        work_s = ledger.batch.work_s(job, job.state.cached_tokens)
+        began_s = max(ledger.paced_until_s, now_s - work_s)
+        ledger.paced_until_s = began_s + work_s * (base_s + allowed_s) / allowed_s
 
     def in_the_way(self, ledger: Ledger, protected: int, now_s: float) -> Iterable[Job]:
         """The yielding jobs of which one should be taken back."""
         yielding = [job for job in ledger.jobs if job.priority > protected]
         if len(yielding) in (0, len(ledger.jobs)):
             return ()
-        is_crowded = len(yielding) > 1 and self._spare_s(ledger, protected, 1 / _START) < 0
-        if is_crowded or ledger.reservations.overflows(ledger.budget_tokens):
+        # Work that is taken back is lost, so a forecast alone is not enough for it.
+        spare_s = self._spare_s(ledger, protected, now_s)
+        if self._tpot_s:
+            is_crowded = spare_s < 0 and ledger.step_s > _START * self._tpot_s
+        else:
+            is_crowded = spare_s < -_SLOWER * ledger.step_time.terms.base_s
+        if (is_crowded and len(yielding) > 1) or ledger.reservations.overflows(ledger.budget_tokens):
             return yielding
         prompts = ledger.batch.queued_prompts()
         is_late = self._ttft_s and any(
@@ -62,15 +79,17 @@ class Goals:
         )
         return [job for job in prompts if is_late and job.priority > protected]
 
-    def _allowed_s(self, base_s: float, margin: float) -> float:
+    def _allowed_s(self, base_s: float, now_s: float) -> float:
         if self._tpot_s:
-            return min(1, margin) * self._tpot_s - base_s
-        return max(1, margin) * _SLOWER * base_s
+            return self._tpot_s - base_s
+        return _SLOWER * self.traffic.quietness(now_s) * base_s * SCALE
 
-    def _spare_s(self, ledger: Ledger, protected: int, margin: float) -> float:
+    def _spare_s(self, ledger: Ledger, protected: int, now_s: float) -> float:
+        """What may still be added to each step."""
         batch = ledger.batch
-        counted = (job for job in ledger.jobs if self._tpot_s or job.priority > protected)
-        added_s = sum(map(batch.added_s, counted))
         if self._tpot_s:
-            added_s += ledger.step_time.decode_s(batch.other_sequences, batch.other_tokens)
-        return self._allowed_s(ledger.step_time.terms.base_s, margin) - added_s
+            others_s = ledger.step_time.decode_s(batch.other_sequences, batch.other_tokens)
+            added_s = batch.added_s(ledger.jobs) + others_s
+        else:
+            added_s = batch.added_s(job for job in ledger.jobs if job.priority > protected)
+        return self._allowed_s(ledger.step_time.terms.base_s, now_s) - added_s

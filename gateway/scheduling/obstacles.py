@@ -44,10 +44,14 @@ def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait
         waiting /= ledger.window.engines(job, ledger.step_time.compute_s(0, job.prompt_tokens))
     if batch.is_too_crowded_for(job, cached, max(1, waiting), opaque):
         return Wait.STEP_TIME
-    if opaque:
-        return Wait.PREFILL if ledger.window.is_full_for(job, now_s) else None
-    if batch.prefill_is_full(job, cached, ledger.capacity.max_prefill_tokens):
+    if (
+        ledger.window.is_full_for(job, now_s)
+        if opaque
+        else batch.prefill_is_full(job, cached, ledger.capacity.max_prefill_tokens)
+    ):
         return Wait.PREFILL
+    if opaque and not ledger.capacity.capped:
+        return None
     if not ledger.reservations.fits(job, shared, ledger.memory.room(sequences, ledger.share)):
         return Wait.MEMORY
     return None

@@ -18,7 +18,7 @@ from gateway.scheduling.waiting.backlog import Backlog, Timed
 from gateway.scheduling.waiting.claims import Claim, Claims
 from gateway.scheduling.waiting.tenants import FairQueue, Tenant
 
-_TRAFFIC_S = 60  # For so long after a job, its class is expected to send more.
+_RECHECK_S = 15  # How long deadlines are refused on the word of old answers.
 
 
 class _Held(set[Job]):
@@ -54,7 +54,6 @@ class Pool:
         self._timed = timed
         self._refusing_since_s = math.inf  # With no answer in between.
         self.goals = Goals(policy)
-        self.seen_s: dict[int, float] = {}  # The last arrival in each interactive class.
         self._fresh: set[Job] = set()  # Heads whose forecast no answer has outdated.
 
     def set_ledgers(self, ledgers: Sequence[Ledger]) -> None:
@@ -91,21 +90,14 @@ class Pool:
         if job.deadline_s >= self.prices.idle_run_s(job, job.forecast.low):
             return False
         self._refusing_since_s = min(self._refusing_since_s, now_s)
-        if now_s - self._refusing_since_s < _TRAFFIC_S / 4:
+        if now_s - self._refusing_since_s < _RECHECK_S:
             return True
         self._refusing_since_s = math.inf  # Only an answer can show that the engines sped up.
         return False
 
-    def protected_from(self, job: Job, now_s: float) -> int | None:
-        """The lowest class that the job yields to."""
-        if not (job.background or self.goals.are_set):
-            return None
-        lately = (each for each, seen_s in self.seen_s.items() if now_s - seen_s < _TRAFFIC_S)
-        return max((each for each in lately if each < job.priority), default=None)
-
     def in_the_way(self, ledger: Ledger, lowest: Job, now_s: float) -> Iterable[Job]:
         """The jobs of which one should be taken back, given the one of the lowest class."""
-        if (protected := self.protected_from(lowest, now_s)) is None:
+        if (protected := self.goals.protected_from(lowest, now_s)) is None:
             return ()
         if self._claims.short_of_room.get(ledger.name, math.inf) <= protected:
             return [job for job in ledger.jobs if job.priority > protected]
@@ -192,7 +184,7 @@ class Pool:
         job.state.cached_tokens = ledger.hold(job)
         job.state.engine, job.state.started_s = ledger.name, now_s
         self.placement.note_start(job, ledger)
-        if self.protected_from(job, now_s) is not None:
+        if self.goals.protected_from(job, now_s) is not None:
             self.goals.pace(job, ledger, now_s)
 
     def expect(self, job: Job, now_s: float) -> None:
@@ -214,7 +206,7 @@ class Pool:
                 or ledger.would_evict_a_session(job, always=True)
             )
 
-        policy, claims, protected = backlog.policy, self._claims, self.protected_from(job, now_s)
+        policy, claims, protected = backlog.policy, self._claims, self.goals.protected_from(job, now_s)
         holds = policy.holds_costly and not backlog.aging.clients_are_fixed
         return Standing(
             is_behind_on,

@@ -68,7 +68,7 @@ class Scheduler:
         pool.advance(now_s)
         state.number, state.arrival_s = next(self._numbers), now_s
         if not job.background:
-            pool.seen_s[job.priority] = now_s
+            pool.goals.traffic.note_arrival(job.priority, now_s)
             state.history_tokens, state.home = self.sessions.recognise(job, now_s)
             state.turns = self.sessions.turns_left(job)
         pool.look_up(job)

@@ -1,6 +1,7 @@
 """What one engine is computing: how far each job has come, and how much it slows the others."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from gateway.scheduling.engine.clock import StepClock
@@ -92,11 +93,21 @@ class Batch:
         """The seconds that it is expected to add to the engine's steps."""
         return self._prefill_s(job, cached_tokens) + self._answer_s(job)
 
-    def added_s(self, job: Job) -> float:
-        """What a running job adds to a step: on average over its answer, or now if that is more."""
-        context_tokens = job.choices * job.prompt_tokens + job.sequences * self.produced(job)
-        now_s = self.step_time.decode_s(job.sequences, context_tokens)
-        return max(now_s, self._running[job].work_s / job.forecast.mean)
+    def added_s(self, jobs: Iterable[Job]) -> float:
+        """What running jobs add to a step. Decoding counts as it is, or as forecast if more."""
+        prompts_s = forecast_s = sequences = context_tokens = 0.0
+        for job in jobs:
+            prefill, work_s, _ = self._running[job]
+            prompts_s += prefill.seconds / job.forecast.mean
+            forecast_s += work_s / job.forecast.mean
+            sequences += job.sequences
+            context_tokens += job.choices * job.prompt_tokens + job.sequences * self.produced(job)
+        return max(forecast_s, prompts_s + self.step_time.decode_s(sequences, context_tokens))
+
+    def spread_s(self, steps: int) -> float:
+        """By how much the mean of so many steps varies, as prompts come at random."""
+        squares = (each.prefill.seconds**2 / job.forecast.mean for job, each in self._running.items())
+        return math.sqrt(sum(squares) / steps)
 
     def queued_prompts(self) -> dict[Job, Prefill]:
         return {job: each for job, each in self._silent().items() if self._is_prefilling(job, each)}
