@@ -7,8 +7,7 @@ which makes the others a quarter slower at any load. That is an average over the
 more is added while few of them come, and less while many do.
 """
 
-from collections.abc import Iterable
-
+from gateway.scheduling.engine.clock import MEMORY
 from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Policy
@@ -18,7 +17,6 @@ _SLOWER = 1 / 4
 _START = 0.85  # Of the memory, the slots or a first token's goal. The rest is for the next jobs.
 _OF_GOAL = 0.95
 _SHORT_TOKENS = 64  # An answer so short should still meet its goal, though prompts come at random.
-SCALE = 1.3
 
 
 class Goals:
@@ -31,7 +29,9 @@ class Goals:
         """The priority of the lowest class that the job yields to."""
         if not (job.background or self.are_set):
             return None
-        return max((each for each in self.traffic.classes(now_s) if each < job.priority), default=None)
+        return max(
+            (each for each in self.traffic.classes(now_s) if each < job.priority), default=None
+        )
 
     def leave_room_for(self, job: Job, ledger: Ledger, protected: int, now_s: float) -> bool:
         batch = ledger.batch
@@ -56,33 +56,38 @@ class Goals:
         base_s = ledger.step_time.terms.base_s
         allowed_s = max(self._allowed_s(base_s, now_s), _SLOWER**2 * base_s)
         work_s = ledger.batch.work_s(job, job.state.cached_tokens)
-        began_s = max(ledger.paced_until_s, now_s - work_s)
-        ledger.paced_until_s = began_s + work_s * (base_s + allowed_s) / allowed_s
+        began_s = max(
+            ledger.paced_until_s, now_s - work_s - (0 if self._tpot_s else MEMORY * base_s)
+        )
+        step_s = self._tpot_s or max(ledger.step_s, base_s + allowed_s)
+        ledger.paced_until_s = began_s + work_s * step_s / allowed_s
 
-    def in_the_way(self, ledger: Ledger, protected: int, now_s: float) -> Iterable[Job]:
+    def in_the_way(self, ledger: Ledger, protected: int, now_s: float) -> set[Job]:
         """The yielding jobs of which one should be taken back."""
-        yielding = [job for job in ledger.jobs if job.priority > protected]
+        yielding = {job for job in ledger.jobs if job.priority > protected}
         if len(yielding) in (0, len(ledger.jobs)):
-            return ()
+            return set()
         # Work that is taken back is lost, so a forecast alone is not enough for it.
         spare_s = self._spare_s(ledger, protected, now_s)
         if self._tpot_s:
-            is_crowded = spare_s < 0 and ledger.step_s > _START * self._tpot_s
+            is_crowded = spare_s < 0 and ledger.step_s > _OF_GOAL**2 * self._tpot_s
         else:
-            is_crowded = spare_s < -_SLOWER * ledger.step_time.terms.base_s
-        if (is_crowded and len(yielding) > 1) or ledger.reservations.overflows(ledger.budget_tokens):
+            is_crowded = spare_s < -_SLOWER / 2 * ledger.step_time.terms.base_s
+        if (is_crowded and len(yielding) > 1) or ledger.reservations.overflows(
+            ledger.budget_tokens
+        ):
             return yielding
         prompts = ledger.batch.queued_prompts()
         is_late = self._ttft_s and any(
             job.priority <= protected and prompt.due_s > job.state.arrival_s + _START * self._ttft_s
             for job, prompt in prompts.items()
         )
-        return [job for job in prompts if is_late and job.priority > protected]
+        return yielding & prompts.keys() if is_late else set()
 
     def _allowed_s(self, base_s: float, now_s: float) -> float:
         if self._tpot_s:
             return self._tpot_s - base_s
-        return _SLOWER * self.traffic.quietness(now_s) * base_s * SCALE
+        return _SLOWER * self.traffic.quietness(now_s) * base_s
 
     def _spare_s(self, ledger: Ledger, protected: int, now_s: float) -> float:
         """What may still be added to each step."""
@@ -91,5 +96,6 @@ class Goals:
             others_s = ledger.step_time.decode_s(batch.other_sequences, batch.other_tokens)
             added_s = batch.added_s(ledger.jobs) + others_s
         else:
-            added_s = batch.added_s(job for job in ledger.jobs if job.priority > protected)
+            # The pace keeps the average, so at any one moment there may be twice as much.
+            added_s = batch.added_s(job for job in ledger.jobs if job.priority > protected) / 2
         return self._allowed_s(ledger.step_time.terms.base_s, now_s) - added_s

@@ -17,6 +17,8 @@ class Prefix(NamedTuple):
 
     def blocks_in(self, known: Container[int]) -> int:
         """How many blocks from the start are `known`."""
+        if not self.keys or self.keys[0] not in known:
+            return 0
         return bisect_left(self.keys, True, key=lambda key: key not in known)
 
     def tokens_in(self, known: Container[int]) -> int:
@@ -35,7 +37,6 @@ class Progress:
     first_token_s: float | None = None
     last_token_s: float = 0.0
     seen: bool = False  # Whether the client has any of the answer.
-    cached_tokens: int | None = None
 
 
 class Wait(StrEnum):

@@ -51,8 +51,8 @@ class Placement:
         return list(dict.fromkeys([*named, *self.in_turn]))
 
     def candidates(self, job: Job, now_s: float) -> list[Ledger]:
-        able = _able(job, self.shortlist(job))
-        if not (able and able[0].suits(job)):
+        able, state = _able(job, self.shortlist(job)), job.state
+        if len(self.ledgers) > FEW and not (able and able[0].suits(job)):
             able = _able(job, self.ledgers)
         if len(able) <= 1:
             return able
@@ -62,6 +62,10 @@ class Placement:
             # Replicas that cannot see each other still agree on a hash.
             able = _able(job, self.ledgers)
             return [max(able, key=lambda each: blake2b(f"{name} {each.name}".encode()).digest())]
+        if not (state.cached_tokens or state.home):  # As for most jobs, no engine has any of it.
+            prompt, output = job.prompt_tokens, job.forecast.mean
+            able.sort(key=lambda e: e.step_time.compute_s(0, prompt) + output * e.token_delay_s)
+            return able
         cached = {each: _cached_tokens(job, each) for each in able}
         if (
             job.background
@@ -73,7 +77,10 @@ class Placement:
         sharers = 1 + sum(each.cache.sharers(job) for each in able if cached[each])
         prompt_s = {each: _prompt_s(job, each, cached[each], sharers) for each in able}
         able.sort(
-            key=lambda each: (prompt_s[each] + _answer_s(job, each), each.name != job.state.home)
+            key=lambda each: (
+                prompt_s[each] + job.forecast.mean * each.token_delay_s,
+                each.name != job.state.home,
+            )
         )
         if not job.state.history_tokens:
             return able
@@ -116,12 +123,6 @@ def _prompt_s(job: Job, ledger: Ledger, cached: int, sharers: int) -> float:
         return prefill_s * (1 + ledger.sequences)
     shared_s = step_time.compute_s(cached, max(cached, state.shared_tokens))
     return prefill_s - shared_s + shared_s / sharers
-
-
-def _answer_s(job: Job, ledger: Ledger) -> float:
-    step_time = ledger.step_time
-    full_step_s = step_time.terms.base_s + step_time.decode_s(0, ledger.memory.cache_tokens)
-    return job.forecast.mean * full_step_s * ledger.load
 
 
 def _largest(ledgers: Sequence[Ledger]) -> list[Ledger]:

@@ -1,8 +1,7 @@
 """One model's classes, tenants and engines: which of its jobs is next, and where it goes."""
 
 import math
-from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,30 +15,10 @@ from gateway.scheduling.policy import Policy
 from gateway.scheduling.sessions import Sessions
 from gateway.scheduling.waiting.backlog import Backlog, Timed
 from gateway.scheduling.waiting.claims import Claim, Claims
+from gateway.scheduling.waiting.held import Held
 from gateway.scheduling.waiting.tenants import FairQueue, Tenant
 
 _RECHECK_S = 15  # How long deadlines are refused on the word of old answers.
-
-
-class _Held(set[Job]):
-    """The jobs that a pass could not place. Background jobs with one's cached prefix count too."""
-
-    def __init__(self) -> None:
-        self.leaders: list[Job] = []
-        self._keys: list[tuple[slice, Sequence[int]]] = []
-
-    def hold(self, job: Job) -> None:
-        self.add(job)
-        if job.background and 2 * job.state.cached_tokens > job.prompt_tokens:
-            block = bisect_left(job.prefix.ends, job.prompt_tokens / 2)
-            self.leaders.append(job)
-            self._keys.append((at := slice(block, block + 1), job.prefix.keys[at]))
-
-    def __contains__(self, job: object) -> bool:
-        assert isinstance(job, Job)
-        return super().__contains__(job) or any(
-            job.prefix.keys[at] == key for at, key in self._keys
-        )
 
 
 class Pool:
@@ -95,14 +74,6 @@ class Pool:
         self._refusing_since_s = math.inf  # Only an answer can show that the engines sped up.
         return False
 
-    def in_the_way(self, ledger: Ledger, lowest: Job, now_s: float) -> Iterable[Job]:
-        """The jobs of which one should be taken back, given the one of the lowest class."""
-        if (protected := self.goals.protected_from(lowest, now_s)) is None:
-            return ()
-        if self._claims.short_of_room.get(ledger.name, math.inf) <= protected:
-            return [job for job in ledger.jobs if job.priority > protected]
-        return self.goals.in_the_way(ledger, protected, now_s)
-
     def look_up(self, job: Job) -> None:
         if job.prefix.keys:
             matches = (each.cache.match(job) for each in self.placement.shortlist(job))
@@ -117,12 +88,12 @@ class Pool:
 
     def in_order(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
         """Each job is tried before the next is read. It ends when no engine is left to try."""
-        held = _Held()
+        held = Held()
         done: set[Tenant] = set()
-        while len(held) < 2 * FEW and (tenant := queue.next_tenant(done)):
+        while len(held.jobs) < 2 * FEW and (tenant := queue.next_tenant(done)):
             backlog = tenant.backlog
             backlog.advance(now_s)
-            if not held and backlog.parked:
+            if not held.jobs and backlog.parked:
                 self._unpark(backlog, now_s)
             if not (job := backlog.head(held)):
                 done.add(tenant)
@@ -133,14 +104,14 @@ class Pool:
             if job.state.engine or job.state.number in backlog.parked:
                 self._fresh.discard(job)
                 continue
-            held.hold(job)
+            held.add(job)
             self._fresh.add(job)
             if self._all_are_kept(job.priority, -math.inf):
                 return
             if self._all_are_kept(job.priority, backlog.rank(job)):
                 done.add(tenant)
         # Some engine has found no other work, so it may compute a prefix that another has.
-        for job in held.leaders[:1]:
+        if job := next(iter(held.groups), None):
             job.state.may_spill = True
             yield queue.claim(job, queue.waiting[job.tenant], now_s), job
 
@@ -206,7 +177,11 @@ class Pool:
                 or ledger.would_evict_a_session(job, always=True)
             )
 
-        policy, claims, protected = backlog.policy, self._claims, self.goals.protected_from(job, now_s)
+        policy, claims, protected = (
+            backlog.policy,
+            self._claims,
+            self.goals.protected_from(job, now_s),
+        )
         holds = policy.holds_costly and not backlog.aging.clients_are_fixed
         return Standing(
             is_behind_on,

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
 from operator import itemgetter
 
+from gateway.scheduling import evictions
 from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.placement import FEW
@@ -183,21 +184,11 @@ class Scheduler:
         return ledgers
 
     def _next_eviction(self, ledger: Ledger, now_s: float, limit: float) -> Job | None:
-        def movable(jobs: Iterable[Job]) -> list[Job]:
-            return [job for job in jobs if not job.progress.seen and job.state.evictions < limit]
-
-        if not (jobs := movable(ledger.jobs)):
+        if not (jobs := evictions.movable(ledger.jobs, ledger, limit)):
             return None
-        lowest, reservations = max(jobs, key=lambda each: each.priority), ledger.reservations
-        if yielding := movable(self._pool(lowest.model).in_the_way(ledger, lowest, now_s)):
-            return max(yielding, key=lambda each: (each.priority, each.state.started_s))
-        evicts = self.policy.optimistic and len(ledger.jobs) > 1
-        if not (evicts and reservations.overflows(ledger.budget_tokens)):
-            return None
-        # A_min: the smallest estimate goes first.
-        job = min(jobs, key=lambda each: (reservations.estimate(each), -each.state.number))
-        job.state.least_output = int(reservations.estimate(job))
-        return job
+        goals, short = self._pool(jobs[0].model).goals, self.claims.short_of_room.get(ledger.name)
+        job = evictions.to_take_back(jobs, ledger, goals, short, now_s)
+        return job or (evictions.by_a_min(jobs, ledger) if self.policy.optimistic else None)
 
     def _pool(self, model: str) -> Pool:
         if model not in self.pools:

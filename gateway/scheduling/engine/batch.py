@@ -106,7 +106,9 @@ class Batch:
 
     def spread_s(self, steps: int) -> float:
         """By how much the mean of so many steps varies, as prompts come at random."""
-        squares = (each.prefill.seconds**2 / job.forecast.mean for job, each in self._running.items())
+        squares = (
+            each.prefill.seconds**2 / job.forecast.mean for job, each in self._running.items()
+        )
         return math.sqrt(sum(squares) / steps)
 
     def queued_prompts(self) -> dict[Job, Prefill]:

@@ -39,6 +39,7 @@ class Ledger:
         self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.
         self._residency = Residency(self.cache, self.step_time)
         self._hit_rate = HitRate()
+        self._token_delay_s: float | None = None
         self._reviewed_step = self._now_s = 0.0
         self._reported = self._unseen = 0.0  # Sequences in recent reports; and of other clients.
 
@@ -87,11 +88,15 @@ class Ledger:
         return min(stated, self.memory.slots or stated)
 
     @property
-    def load(self) -> float:
-        """The share that is taken, by running jobs and by sessions between two turns."""
-        tokens = self.used_tokens + self.memory.sequence_tokens * self.sequences
-        tokens += self.cache.resident_tokens(self._now_s)
-        return tokens / self.memory.room(0) + self.sequences / self.slots
+    def token_delay_s(self) -> float:
+        """A full step, times the share that running jobs and sessions between turns have taken."""
+        if self._token_delay_s is None:
+            memory, sequences = self.memory, self.sequences
+            tokens = self.used_tokens + memory.sequence_tokens * sequences
+            tokens += self.cache.resident_tokens(self._now_s)
+            full_s = self.step_time.terms.base_s + self.step_time.decode_s(0, memory.cache_tokens)
+            self._token_delay_s = full_s * (tokens / memory.room(0) + sequences / self.slots)
+        return self._token_delay_s
 
     @property
     def resident_sessions(self) -> int:
@@ -113,15 +118,15 @@ class Ledger:
             if self.sequences:
                 self.batch.review()
                 self.reservations.review()
-            self.cache.trim(self._idle_room)
+            self._settle()
 
     def suits(self, job: Job) -> bool:
         """Whether the engine is large enough for the job when it has nothing else to do."""
         context = self.capacity.context_tokens
         longest = job.prompt_tokens * job.choices / job.sequences + (job.stated_max_output or 0)
-        size = max(self.capacity.kv_tokens, self.memory.room(job.sequences))
+        tokens = job.prompt_tokens + job.sequences * job.forecast.median
         return (not context or longest <= context) and (
-            job.prompt_tokens + job.sequences * job.forecast.median <= size
+            tokens <= self.capacity.kv_tokens or tokens <= self.memory.room(job.sequences)
         )
 
     def would_evict_a_session(self, job: Job, always: bool = False) -> bool:
@@ -151,7 +156,7 @@ class Ledger:
         self.changes += 1
         sharers = self.cache.hold(job) if self.capacity.prefix_caching else ()
         self.reservations.draw([job, *sharers])
-        self.cache.trim(self._idle_room)
+        self._settle()
         return cached
 
     def release(self, job: Job, output_tokens: int | None = None, lease_s: float = 0.0) -> None:
@@ -162,7 +167,7 @@ class Ledger:
         self.changes += 1
         tokens, until_s = job.sequences * (output_tokens or 0), self._now_s + lease_s
         self.reservations.draw(self.cache.release(job, tokens, until_s))
-        self.cache.trim(self._idle_room)
+        self._settle()
 
     def other_started(self, job: Job) -> None:
         """Another replica has sent a job. Its memory comes with `set_others`."""
@@ -173,13 +178,14 @@ class Ledger:
         if self.capacity.prefix_caching:
             self.cache.hold(job)
             self.cache.release(job, output_tokens, self._now_s + lease_s)
-            self.cache.trim(self._idle_room)
+            self._settle()
 
     def set_others(self, others: Collection[tuple[Holdings, float]]) -> None:
         """Count what other replicas hold. Each holding comes with its age in seconds."""
         self.reservations.set_others(others)
         self.batch.other_sequences = sum(holdings.sequences for holdings, _ in others)
         self.batch.other_tokens = self.used_tokens - self.own_tokens
+        self._token_delay_s = None
 
     def observe(self, report: Report | None, now_s: float) -> None:
         self.advance(now_s)
@@ -196,6 +202,11 @@ class Ledger:
     def _idle_room(self) -> float:
         size = min(self.budget_tokens, self.memory.cache_tokens)
         return size * self._hit_rate.scale - self.used_tokens
+
+    def _settle(self) -> None:
+        """After any change."""
+        self._token_delay_s = None
+        self.cache.trim(self._idle_room)
 
     def _note_prompt(self, job: Job) -> int:
         cached = self.cache.match(job)[0]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from operator import add, sub
 from typing import NamedTuple
 
-from gateway.scheduling.engine.clock import StepClock
+from gateway.scheduling.engine.clock import MEMORY, StepClock
 from gateway.scheduling.engine.steptime import StepTime, Work
 from gateway.scheduling.job import Job
 
@@ -97,8 +97,9 @@ class Meter:
         queued = watch.prefill.sent_s <= self._jammed_s
         if not watch.tokens:
             self._clock.observe(seconds, output, sequences)
-        # Answers that end together tell the same.
-        is_news = now_s - self._learned_s >= self._clock.step_s
+        # Answers that end together tell the same, and a settled model needs few.
+        apart_steps = REVIEW_STEPS if self._step_time.observations > MEMORY else 1
+        is_news = now_s - self._learned_s >= apart_steps * self._clock.step_s
         if (queued and not watch.tokens) or seconds <= 0 or steps < 1 or not is_news:
             return
         self._learned_s = now_s

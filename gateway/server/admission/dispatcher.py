@@ -155,7 +155,7 @@ class Dispatcher:
             )
         }
         for job in list(self._waiters) if lost else ():
-            if (job.model, job.route) in lost:
+            if (job.model, job.route) in lost and not job.background:
                 self.refuse(job, no_engine())
 
     def _engines_for(self, model: str, route: str) -> list[Engine]:

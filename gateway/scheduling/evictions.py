@@ -1,0 +1,43 @@
+"""Which running job must make way. Only one of which the client has seen nothing can."""
+
+import math
+from collections.abc import Iterable
+
+from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.goals import Goals
+from gateway.scheduling.job import Job
+
+
+def movable(jobs: Iterable[Job], ledger: Ledger, limit: float) -> list[Job]:
+    """An engine that overflow kills may go on with an unstreamed answer that nobody waits for."""
+    return [
+        job
+        for job in jobs
+        if not job.progress.seen
+        and job.state.evictions < limit
+        and (job.streamed or not ledger.capacity.hard)
+    ]
+
+
+def to_take_back(
+    jobs: list[Job], ledger: Ledger, goals: Goals, short_of_room: int | None, now_s: float
+) -> Job | None:
+    """The newest of the lowest class. `short_of_room` is a class that lacks memory or slots."""
+    protected = goals.protected_from(max(jobs, key=lambda each: each.priority), now_s)
+    if protected is None:
+        return None
+    if (math.inf if short_of_room is None else short_of_room) > protected:
+        in_the_way = goals.in_the_way(ledger, protected, now_s)
+        jobs = [job for job in jobs if job in in_the_way]
+    yielding = (job for job in jobs if job.priority > protected)
+    return max(yielding, key=lambda each: (each.priority, each.state.started_s), default=None)
+
+
+def by_a_min(jobs: list[Job], ledger: Ledger) -> Job | None:
+    """If the next step overflows, the one with the smallest estimate."""
+    reservations = ledger.reservations
+    if len(ledger.jobs) <= 1 or not reservations.overflows(ledger.budget_tokens):
+        return None
+    job = min(jobs, key=lambda each: (reservations.estimate(each), -each.state.number))
+    job.state.least_output = int(reservations.estimate(job))
+    return job
