@@ -104,10 +104,11 @@ class SharedBudget:
     def _claims(self) -> Write | None:
         here = self._scheduler.claims.here
         best = {_ENGINE + name: claim for name, claim in here.items()}
-        # Replicas of earlier releases read only a model's claim.
+        # Replicas of earlier releases read only a model's claim, and once late only compare ages.
+        hears_ages = any(c.kind == Kind.AGE for c in self._scheduler.claims.elsewhere.values())
         for model, pool in self._scheduler.pools.items():
             if of_model := [here[name] for name in here if name in pool.placement.by_name]:
-                best[model] = min(of_model)
+                best[model] = min(of_model).by_age() if hears_ages else min(of_model)
         claims = {
             # Rounded, so that a rank that creeps does not make a write of every round.
             key: (claim.priority, int(claim.kind), float(f"{claim.rank:.2g}"))

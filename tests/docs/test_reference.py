@@ -7,6 +7,7 @@ from typing import get_args
 
 import yaml
 
+from gateway.batches.store import VERSION as BATCHES
 from gateway.config import sources
 from gateway.config.settings import Backend, KindName, Section, Settings
 from gateway.dialects import DIALECTS
@@ -134,4 +135,4 @@ def test_the_result_file(tmp_path):
 
 def test_the_versions_of_stored_formats():
     listed = [int(row[1]) for row in rows(section("compatibility", "Stored formats"))]
-    assert listed == [state._VERSION, result_file.VERSION, LOG_VERSION, FORMAT_VERSION]
+    assert listed == [state._VERSION, result_file.VERSION, LOG_VERSION, FORMAT_VERSION, BATCHES]

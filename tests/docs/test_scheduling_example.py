@@ -14,7 +14,7 @@ def test_the_examples_costs_are_the_schedulers():
         base_s=6.4e-3, prefill_s=1.8e-5, pair_s=7.8e-10, sequence_s=1.8e-5, context_s=4.45e-8
     )
     prices.follow([ledger(spec.kv_tokens, terms=terms, max_sequences=spec.max_sequences)])
-    table = [[*map(number, row[1:])] for row in rows(section("scheduling", "An example"))]
+    table = [[*map(number, row[1:])] for row in rows(section("scheduling", "What a request costs"))]
     costs_s = [
         prices.expected_s(job(prompt, answer, state=JobState(cached_tokens=cached)))
         for prompt, cached, answer, _ in table

@@ -25,6 +25,12 @@ class Claim(NamedTuple):
     rank: float
     waited_s: float = 0.0
 
+    def by_age(self) -> "Claim":
+        if self.kind != Kind.RANKED:
+            return self
+        # An earlier release lets its cheap jobs pass any age, which the factor makes up for.
+        return Claim(self.priority, Kind.AGE, -_TOLERANCE * self.waited_s)
+
 
 class Claims:
     """By the names of engines."""
@@ -53,8 +59,8 @@ class Claims:
     def is_claimed_elsewhere(self, engine: str, claim: Claim) -> bool:
         if not (other := self.elsewhere.get(engine)):
             return False
-        if (other.kind, claim.kind) == (Kind.AGE, Kind.RANKED):
-            claim = Claim(claim.priority, Kind.AGE, -claim.waited_s)
+        if other.kind == Kind.AGE:
+            claim = claim.by_age()
         # The margin keeps two replicas from both yielding.
         margin = _TOLERANCE if other.rank > 0 else 1 / _TOLERANCE
         return (other.priority, other.kind, other.rank * margin) < claim[:3]

@@ -91,7 +91,7 @@ class FairQueue:
         return min(tenants, key=lambda each: each.done_s + each.running_s, default=None)
 
     def claim(self, job: Job, tenant: Tenant, now_s: float) -> Claim:
-        lead_s = tenant.done_s + tenant.running_s - self._level_s
+        lead_s = tenant.done_s - self._level_s
         is_owed = lead_s <= 0 and self._leader not in (None, tenant)
         kind, rank = (Kind.OWED, lead_s) if is_owed else (Kind.RANKED, tenant.backlog.rank(job))
         return Claim(job.priority, kind, rank, now_s - job.state.arrival_s)

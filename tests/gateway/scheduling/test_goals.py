@@ -64,7 +64,7 @@ def test_a_chat_that_lacks_memory_gets_it_from_the_newest_line_that_nobody_has_s
     assert admit(made, now_s=3) == [chat]
 
 
-@pytest.mark.parametrize(("evictions", "left"), [(0, 2), (2, 20)])
+@pytest.mark.parametrize(("evictions", "left"), [(0, 7), (2, 20)])
 def test_lines_are_taken_back_when_chats_come_but_only_so_often(evictions, left):
     made = scheduler(engine := ledger(1_000_000, terms=TERMS))
     admit(made, [line(state=JobState(evictions=evictions)) for _ in range(20)])

@@ -179,8 +179,8 @@ def test_another_replicas_claim_on_one_engine_leaves_the_others_free():
 def test_an_earlier_releases_claim_by_age_is_compared_by_age():
     made, ours = scheduler(engine := ledger()), job(100)
     made.claims.elsewhere = {engine.name: Claim(0, Kind.AGE, -30.0)}
-    assert admit(made, [ours]) == admit(made, now_s=19) == []
-    assert admit(made, now_s=21) == [ours]
+    assert admit(made, [ours]) == admit(made, now_s=13) == []
+    assert admit(made, now_s=14) == [ours]
 
 
 def test_a_lower_class_takes_no_engine_that_a_higher_one_waits_for():
