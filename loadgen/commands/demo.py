@@ -47,9 +47,10 @@ _SCENES = {
         [_AGENT], 18, 0.3, "turns of coding agents, whose histories outgrow the cache"
     ),
     "batch": _Scene(
-        WORKLOADS["chats"], 100, 2.0, "requests: chats, and a backlog of flex work", 400
+        WORKLOADS["chats"], 100, 2.0, "requests: chats, and a backlog of flex work", 200
     ),
 }
+_TTFT_GOAL_S, _GOAL_STEPS = 3, 5  # A later token may take this many of the shortest steps.
 _SCENE_S = 20  # The engines run so fast that the bare one needs about this long,
 _LEAST_SPEED = 6  # or less.
 
@@ -88,18 +89,28 @@ def run(args: argparse.Namespace) -> int:
         speed = max(_LEAST_SPEED, round(drain_s / _SCENE_S))
         print(f"\n{len(requests):,} {what}; {speed} times faster than life.", flush=True)
         flags = "--machine", args.machine, "--speed", speed
-        failed += _compare(sped_up(requests, speed), flags, args.seed)
+        goals_s = {}
+        if batch_lines:
+            tpot_s = _GOAL_STEPS * spec.step_time.base_ms / 1000
+            print(f"Goals, in life: {_TTFT_GOAL_S} s to the first token, {tpot_s:.3g} s for each.")
+            goals_s = {"ttft": _TTFT_GOAL_S / speed, "tpot": tpot_s / speed}
+        failed += _compare(sped_up(requests, speed), flags, goals_s, args.seed)
     return 1 if failed else 0
 
 
-def _compare(requests: list[Request], engine_flags: tuple[object, ...], seed: int) -> int:
+def _compare(
+    requests: list[Request], engine_flags: tuple[object, ...], goals_s: dict[str, float], seed: int
+) -> int:
     """Return the number of failures."""
     with ExitStack() as stack:
         bare, behind = (stack.enter_context(processes.engine(*engine_flags)) for _ in range(2))
-        gated = stack.enter_context(processes.gateway(behind.url))
+        flags = (f"--{name}-goal={goal_s}" for name, goal_s in goals_s.items())
+        gated = stack.enter_context(processes.gateway(behind.url, *flags))
         urls = {"bare engine": bare.url, "with sortedf": gated.url}
         tallies = {label: Tally(len(requests)) for label in urls}
         results = uvloop.run(_overload(requests, urls, tallies, seed))
+    for result in results:
+        result.ttft_goal_s, result.tpot_goal_s = goals_s.get("ttft"), goals_s.get("tpot")
     print_results(results)
     for result in results:
         for warning in warnings(result, tallies[result.label]):

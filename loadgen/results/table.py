@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from rich import box
@@ -9,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from loadgen.results.records import Result
+from loadgen.results.records import BACKGROUND, Result
 from loadgen.results.summary import summarize
 
 # Title, path in the summary, and whether to compare it with the baseline.
@@ -75,7 +76,7 @@ def printable(text: str) -> str:
 
 def comparison_table(results: Sequence[Result]) -> Table:
     """One column for each result. The first is the baseline of the others."""
-    summaries = [summarize(each) for each in results]
+    summaries = [_background_apart(each) for each in results]
     table = Table(box=box.SIMPLE_HEAD)
     table.add_column("")
     for place, result in enumerate(results):
@@ -92,6 +93,16 @@ def comparison_table(results: Sequence[Result]) -> Table:
             cells += [Text(shown(value)), Text(note, "green" if "lower" in note else "")]
         table.add_row(Text(title), *cells)
     return table
+
+
+def _background_apart(result: Result) -> dict[str, Any]:
+    """Background work is meant to wait, so its latency would hide that of the rest."""
+    summary = summarize(result)
+    interactive = [each for each in result.records if not each.background]
+    if len(interactive) in (0, len(result.records)):
+        return summary
+    rest = summarize(replace(result, records=interactive))
+    return rest | {"classes": rest["classes"] | {BACKGROUND: summary["classes"][BACKGROUND]}}
 
 
 def _rows(summaries: Sequence[dict[str, Any]]) -> Iterator[tuple[str, str, list[Any], bool]]:
@@ -116,6 +127,8 @@ def print_results(results: Sequence[Result], stderr: bool = False) -> None:
     console.print(comparison_table(results))
     conditions = "; ".join(dict.fromkeys(each.conditions for each in results))
     console.print(f"{conditions.capitalize()}. Times count from the planned arrival.")
+    if len({each.background for each in results[0].records}) > 1:
+        console.print("Background work is only in its own rows.")
     for result in results:
         if errors := summarize(result)["errors"]:
             causes = ", ".join(f"{count:,} {kind}" for kind, count in errors.items())

@@ -8,6 +8,8 @@ from loadgen.cli import main
 from loadgen.client import LoadOptions, run_load
 from loadgen.client.prompts import request_body, request_headers
 from loadgen.request import Request
+from loadgen.results import Record, Result
+from loadgen.results.table import print_results
 from loadgen.workload.turns import Turn
 from tests.gateway.traces.samples import VIDUR, json_lines
 from tests.loadgen.engine.serving import engine
@@ -111,3 +113,11 @@ def test_the_forecast_finds_more_room_for_batches_within_a_looser_goal(capfd, tm
     assert 0 < 1.5 * tight["requests_per_day"] < loose["requests_per_day"] < prompts_a_day
     assert loose["prompt_tokens_per_day"] == pytest.approx(3000 * loose["requests_per_day"])
     assert loose["interactive"]["within_goals_share"] >= 0.9
+
+
+def test_the_table_keeps_background_work_out_of_the_main_rows(capsys):
+    records = [Record(0, 9, 9, finished_s=2), Record(0, 9, 9, finished_s=50, background=True)]
+    print_results([Result("run", {}, records)])
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "Latency mean (s) 2.00 " in shown
+    assert "background: mean (s) 50" in shown
