@@ -19,7 +19,7 @@ LOST, WRONG = "lost", "wrong or doubled"
 PATIENCE_S = 120
 _ROUTE = "/v1/chat/completions"
 _WORD = " word"  # Every token of the simulated engine.
-_BATCH_LINES, _LINE_TOKENS = 100, 40
+_LINE_TOKENS = 40
 
 Messages = list[dict[str, str]]
 
@@ -134,7 +134,8 @@ class Traffic:
     async def batches(self, tenant: str) -> None:
         """One batch after another, on the first replica."""
         while not self.stopping:
-            names = [f"line-{next(self._numbers)}" for _ in range(_BATCH_LINES)]
+            size = random.randint(100, 300)  # Equal ones would end together, and leave a gap.
+            names = [f"line-{next(self._numbers)}" for _ in range(size)]
             batch = await self._run_batch(tenant, names)
             answers = []
             for file in filter(None, map(batch.get, ("output_file_id", "error_file_id"))):
