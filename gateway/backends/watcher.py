@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 from gateway.backends.address import Address
 from gateway.backends.engine import Engine
-from gateway.backends.exposition import split_by
+from gateway.backends.exposition import split_by, total
 from gateway.backends.signs import Count
 from gateway.scheduling.engine.memory import Report
 from gateway.scheduling.job import Job
@@ -30,7 +30,7 @@ class Watcher:
         self._optimistic = optimistic
         self._on_change = on_change
         self._hid = False
-        self._last: tuple[bytes, list[Report | None]] | None = None
+        self._last: tuple[int | None, list[Report | None]] | None = None
         self._sent: deque[list[set[Job]]] = deque(maxlen=_LATE_PROBES + 1)
         self._task = asyncio.create_task(self._watch())
 
@@ -95,8 +95,10 @@ class Watcher:
         address.signs.compare(page, kind)
         if len(reports) != len(engines):  # It was rearranged meanwhile.
             return
-        self._count(engines, reports, frozen=(page, reports) == self._last)
-        self._last = page, reports
+        # The rest of a page goes on changing while the engine's core stands still.
+        state = total(page, *kind.counter_metrics), reports
+        self._count(engines, reports, frozen=state == self._last)
+        self._last = state
         if address.hidden_fleet:
             engines[0].observe(None, b"")
             engines[0].health.asleep = False

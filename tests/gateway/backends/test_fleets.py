@@ -15,6 +15,7 @@ from tests.support.waiting import until
 
 QUICK_PROBES = {"probe_interval_s": 0.005}
 RANK = "x-data-parallel-rank"
+TOKENS = "vllm:generation_tokens_total"
 
 
 def page(running=(0,), more=""):
@@ -96,12 +97,23 @@ def test_late_gauges_are_no_fleet(shown, hidden):
 async def test_gauges_that_show_a_part_of_the_requests_reveal_a_fleet(rig):
     engine = await rig.engine(lambda call: call.tokens())
     engine.pages["/metrics"] = lambda call: page(
-        [len(engine.open) // 3], f"uptime {len(engine.page_calls)}\n"
+        [len(engine.open) // 3], f"{TOKENS} {len(engine.page_calls)}\n"
     )
     gateway = await rig.gateway(engine, timeouts=QUICK_PROBES)
     for tag in range(30):
         gateway.post(sized(90, tag=tag, stream=True))
     await until(lambda: "only some" in str(gateway.view_of(engine).address.hidden_fleet))
+
+
+async def test_gauges_that_stand_still_on_a_live_page_are_no_fleet(rig):
+    engine = await rig.engine()
+    engine.pages["/metrics"] = lambda call: page([1], f"uptime {len(engine.page_calls)}\n")
+    gateway = await rig.gateway(engine, timeouts=QUICK_PROBES)
+    for tag in range(9):
+        gateway.post(sized(20, tag=tag))
+    await until(lambda: len(engine.open) == 9)
+    await engine.probed(20)
+    assert not gateway.view_of(engine).address.hidden_fleet
 
 
 @pytest.mark.parametrize(
@@ -125,7 +137,7 @@ async def test_check_prints_a_routers_workers_as_flags(rig, capsys, path, listin
 async def with_ranks(rig, rank_of, **settings):
     def metrics(call):
         running = [sum(rank_of(each) == rank for each in engine.open) for rank in range(2)]
-        return page(running, f"uptime {len(engine.page_calls)}\n")
+        return page(running, f"{TOKENS} {len(engine.page_calls)}\n")
 
     engine = await rig.engine(lambda call: call.tokens())
     engine.pages["/metrics"] = metrics

@@ -16,13 +16,16 @@ def fails(call):
     call.reply(500, {"error": {"message": "No."}})
 
 
-@pytest.mark.parametrize(("body", "most_tries"), [(LINKED, 24), (chat(), 25)])
-async def test_requests_that_fail_anywhere_are_tried_twice_and_pause_nothing(rig, body, most_tries):
+@pytest.mark.parametrize("body", [LINKED, chat()])
+async def test_requests_that_fail_anywhere_are_tried_twice_and_pause_nothing(rig, body):
     engines = [await rig.engine(fails) for _ in range(3)]
     gateway = await rig.gateway(engines)
+    while body is not LINKED and not all(each.calls for each in engines):
+        await asyncio.gather(*(gateway.post(body) for _ in range(6)))  # Each is heard once.
+    before = sum(len(each.calls) for each in engines)
     answers = await asyncio.gather(*(gateway.post(body) for _ in range(12)))
     assert {each.status for each in answers} == {500}
-    assert sum(len(each.calls) for each in engines) <= most_tries
+    assert sum(len(each.calls) for each in engines) == before + 24
     assert all(gateway.view_of(each).health.paused_until_s < 0 for each in engines)
 
 
