@@ -32,8 +32,8 @@ _TURN_LINES, _TURN_BYTES = 32, 256 << 10  # Started at once, which holds the eve
 _WAITING_LINES, _WAITING_BYTES = 128, 4 << 20  # For each engine.
 # In case the scheduler holds none back: for an engine, and for an address that may hide a fleet.
 _MOST_LINES, _MOST_HIDDEN_LINES = 2048, 16_384
-# Embeddings are not scheduled, so these bound what an engine gets.
-_EMBEDDING_LINES, _EMBEDDING_BYTES = 64, 256 << 10
+# Embeddings are not held back, nor is anything under --observe. These bound what an engine gets.
+_DIRECT_LINES, _DIRECT_BYTES = 64, 256 << 10
 _QUIET_S = 10.0  # An engine gets them one at a time until it has had no other request for so long.
 
 
@@ -104,8 +104,8 @@ class Runner:
             for (model, embeds), by_tenant in self._lanes().items():
                 engines = [e for e in self._service.fleet.by_model.get(model, ()) if e.serving]
                 for tenant, runs in by_tenant.items() if engines else ():
-                    if embeds:
-                        room = self._room_for_embeddings(model, engines, by_tenant.values())
+                    if embeds or self._service.config.settings.observe:
+                        room = self._room_on_engines(model, engines, by_tenant.values())
                     else:
                         room = _room_in_backlog(engines, runs, len(by_tenant))
                     if min(room) > 0 and not self.no_room(tenant):
@@ -137,7 +137,7 @@ class Runner:
             await asyncio.sleep(DISK_RETRY_S)
         self._poked.set()
 
-    def _room_for_embeddings(
+    def _room_on_engines(
         self, model: str, engines: list[Engine], lanes: Iterable[list[Run]]
     ) -> tuple[int, int]:
         sizes = [attempt.line.size for runs in lanes for run in runs for attempt in run.attempts]
@@ -147,8 +147,8 @@ class Runner:
         ):
             self._interactive_at_s[model] = now_s
         alone = now_s - self._interactive_at_s.get(model, -math.inf) >= _QUIET_S
-        lines = len(engines) * (_EMBEDDING_LINES if alone else 1)
-        return lines - len(sizes), len(engines) * _EMBEDDING_BYTES - sum(sizes)
+        lines = len(engines) * (_DIRECT_LINES if alone else 1)
+        return lines - len(sizes), len(engines) * _DIRECT_BYTES - sum(sizes)
 
     async def _keep_sweeping(self) -> None:
         while True:

@@ -1,6 +1,8 @@
 import random
 from itertools import groupby
 
+import pytest
+
 from tests.support.batches import User, asked, ids, line, lines
 from tests.support.engine import MODEL
 from tests.support.gateway import chat
@@ -70,13 +72,14 @@ async def test_a_tenant_does_not_wait_for_the_batches_of_another(rig, folder):
     assert "".join(asked(call)[0] for call in engine.calls).rindex("b") < 400
 
 
-async def test_embeddings_go_one_at_a_time_beside_interactive_requests(start):
-    engine, gateway, user = await start()
+@pytest.mark.parametrize("route", ["/v1/embeddings", "/v1/completions"])
+async def test_unscheduled_lines_go_one_at_a_time_beside_interactive_requests(start, route):
+    engine, gateway, user = await start(observe=route != "/v1/embeddings")
     gateway.post(chat())
     interactive = await engine.next_call()
-    body = {"model": MODEL, "input": "text"}
-    content = b"".join(line(n, body, "/v1/embeddings") for n in range(5))
-    batch = await user.submit(content, "/v1/embeddings")
+    body = {"model": MODEL, "input": "text", "prompt": "text"}
+    content = b"".join(line(n, body, route) for n in range(5))
+    batch = await user.submit(content, route)
     for _ in range(5):
         call = await engine.next_call()
         await engine.probed(1)
