@@ -61,6 +61,8 @@ def variants(
     keys = {"SORTEDF_API_KEYS": ",".join(f"{key} name=tenant-{key}" for key in KEYS)}
     yield "four tenants", processes.gateway(engine.url, env=keys)
     yield "deadlines", processes.gateway(engine.url, env={"SORTEDF_DEADLINES_S": "default=600"})
+    quota = {"SORTEDF_QUOTAS_TOKENS_PER_MINUTE": str(10**9)}
+    yield "a quota", processes.gateway(engine.url, env=quota)
     yield "--keep-alive 15", processes.gateway(engine.url, "--keep-alive", 15)
     yield "--resume-streams", processes.gateway(engine.url, "--resume-streams")
     collector = {"OTEL_EXPORTER_OTLP_ENDPOINT": engine.url}  # It answers any POST with a 200.

@@ -68,6 +68,11 @@ def _tenant_name(name: str) -> str:
     return name
 
 
+def _tenant_or_all(name: str) -> str:
+    """A number with no name is for every tenant."""
+    return "*" if name in ("", "*") else _tenant_name(name)
+
+
 def http_url(url: str) -> str:
     parts = urlsplit(url := url.strip())
     if parts.username or parts.password:
@@ -89,7 +94,7 @@ Count: TypeAlias = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le
 Seconds: TypeAlias = Annotated[float, BeforeValidator(_fraction), Field(gt=0, le=1e7)]
 Weight: TypeAlias = Annotated[float, BeforeValidator(_fraction), Field(ge=1e-3, le=1e6)]
 TenantName: TypeAlias = Annotated[str, AfterValidator(_tenant_name)]
-AnyTenant: TypeAlias = Annotated[str, AfterValidator(lambda n: n if n == "*" else _tenant_name(n))]
+AnyTenant: TypeAlias = Annotated[str, AfterValidator(_tenant_or_all)]
 PerTenant: TypeAlias = Annotated[dict[AnyTenant, Count], BeforeValidator(_pairs)]
 Names: TypeAlias = Annotated[tuple[str, ...], BeforeValidator(_listed)]
 

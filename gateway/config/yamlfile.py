@@ -26,6 +26,7 @@ def read_yaml(path: Path) -> tuple[dict[str, Any], dict[Key, int]]:
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         advice = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        advice += '; write * as "*"' * ("alias" in str(error.context))
         raise UserError(f"{path}, line {line}: {error.problem}{advice}") from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1

@@ -11,6 +11,8 @@ from gateway.server.outcomes import Outcome, Refusal
 from gateway.sharing.usage import Booking, MinuteUsage
 from gateway.sharing.window import SPAN_S, UNLIMITED, Amount
 
+_MOST_RESERVED_TOKENS = 1 << 32  # Sums stay exact in Redis, whatever `max_tokens` and `n` say.
+
 
 def limit_of(incoming: Incoming) -> Amount | None:
     quotas, tenant = incoming.settings.quotas, incoming.tenant
@@ -39,6 +41,7 @@ class Charge:
         room to whichever of the tenant's other clients is quickest.
         """
         patience_s = min(patience_s, SPAN_S) if hints.is_retry(incoming.request.headers) else 0
+        tokens = min(tokens, limit.tokens, _MOST_RESERVED_TOKENS)
         never = least_tokens > limit.tokens
         self._booking = asyncio.create_task(
             self._usage.book(incoming.tenant, Amount(1, tokens), limit, -1 if never else patience_s)

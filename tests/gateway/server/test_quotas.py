@@ -23,7 +23,7 @@ async def remaining(gateway, engine):
 
 
 async def test_each_tenant_has_its_own_requests_and_a_refusal_says_when_to_return(rig):
-    _, gateway = await rig.pair(Call.finish, quotas={"requests_per_minute": {"*": 2}})
+    _, gateway = await rig.pair(Call.finish, quotas={"requests_per_minute": "2"})
     answers = [await gateway.post(chat(), headers=each) for each in (ANN, ANN, BOB, ANN)]
     assert [each.status for each in answers] == [200, 200, 200, 429]
     assert [each.headers["x-ratelimit-remaining-requests"] for each in answers] == [*"1010"]
@@ -68,6 +68,12 @@ async def test_only_a_prompt_over_the_whole_quota_can_never_go(rig):
     assert (refused.status, refused.headers["x-should-retry"]) == (429, "false")
     assert "Retry-After" not in refused.headers
     assert (await gateway.post(chat(max_tokens=5000), headers=ANN)).status == 200
+
+
+async def test_an_absurd_limit_of_its_own_does_not_trip_a_quota_of_requests(rig):
+    _, gateway = await rig.pair(Call.finish, quotas={"requests_per_minute": "9"})
+    answers = [gateway.post(chat(max_tokens=10**9, n=10**9)) for _ in range(3)]
+    assert [each.status for each in await asyncio.gather(*answers)] == [200] * 3
 
 
 async def test_the_excess_can_become_background_work(rig):
