@@ -16,7 +16,7 @@ from gateway.scheduling.traffic import Traffic
 _SLOWER = 1 / 4
 _START = 0.85  # Of the memory, the slots or a first token's goal. The rest is for the next jobs.
 _OF_GOAL = 0.95
-_SHORT_TOKENS = 64  # An answer so short should still meet its goal, though prompts come at random.
+_SHORT_TOKENS = 50  # An answer so short should still meet its goal, though prompts come at random.
 
 
 class Goals:
@@ -34,8 +34,15 @@ class Goals:
         )
 
     def leave_room_for(self, job: Job, ledger: Ledger, protected: int, now_s: float) -> bool:
+        if ledger.is_in_doubt:
+            return True
         batch = ledger.batch
-        if now_s < ledger.paced_until_s or batch.queued_prompts():
+        pace, allowed_s = ledger.pace, self._allowed_s(ledger.step_time.terms.base_s, now_s)
+        if not self._tpot_s:
+            decode_s = batch.decode_s(each for each in ledger.jobs if each.priority > protected)
+            pace.until_s += min(now_s - pace.counted_s, 1) * decode_s / allowed_s
+            pace.counted_s = now_s
+        if now_s < pace.until_s or batch.queued_prompts():
             return False
         spare_s = self._spare_s(ledger, protected, now_s)
         if self._tpot_s:
@@ -53,14 +60,15 @@ class Goals:
 
     def pace(self, job: Job, ledger: Ledger, now_s: float) -> None:
         """Prompts in a row would stall short answers, though the mean step kept to its goal."""
-        base_s = ledger.step_time.terms.base_s
+        base_s, state = ledger.step_time.terms.base_s, job.state
         allowed_s = max(self._allowed_s(base_s, now_s), _SLOWER**2 * base_s)
-        work_s = ledger.batch.work_s(job, job.state.cached_tokens)
-        began_s = max(
-            ledger.paced_until_s, now_s - work_s - (0 if self._tpot_s else MEMORY * base_s)
-        )
-        step_s = self._tpot_s or max(ledger.step_s, base_s + allowed_s)
-        ledger.paced_until_s = began_s + work_s * step_s / allowed_s
+        if self._tpot_s:
+            work_s, step_s = ledger.batch.work_s(job, state.cached_tokens), self._tpot_s
+        else:  # Its decoding is counted as it happens.
+            work_s = ledger.step_time.prefill_s(state.cached_tokens, 0, job.prompt_tokens)
+            step_s = max(ledger.step_s, base_s + allowed_s)
+        began_s = max(ledger.pace.until_s, now_s - (work_s if self._tpot_s else MEMORY * base_s))
+        ledger.pace.until_s = began_s + work_s * step_s / allowed_s
 
     def in_the_way(self, ledger: Ledger, protected: int, now_s: float) -> set[Job]:
         """The yielding jobs of which one should be taken back."""
@@ -96,6 +104,6 @@ class Goals:
             others_s = ledger.step_time.decode_s(batch.other_sequences, batch.other_tokens)
             added_s = batch.added_s(ledger.jobs) + others_s
         else:
-            # The pace keeps the average, so at any one moment there may be twice as much.
-            added_s = batch.added_s(job for job in ledger.jobs if job.priority > protected) / 2
+            # The pace keeps the average, so at any one moment there may be half as much again.
+            added_s = batch.added_s([job for job in ledger.jobs if job.priority > protected]) / 1.5
         return self._allowed_s(ledger.step_time.terms.base_s, now_s) - added_s

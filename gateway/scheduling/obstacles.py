@@ -8,6 +8,8 @@ from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job, Wait
 
+_UNEVEN = 4  # Counted as waiting, since some hidden engine may be idle while the mean step is slow.
+
 
 class Standing(NamedTuple):
     """How a job stands among the others that wait."""
@@ -42,10 +44,11 @@ def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait
     waiting = standing.waiting
     if opaque:
         waiting /= ledger.window.engines(job, ledger.step_time.compute_s(0, job.prompt_tokens))
+        waiting += _UNEVEN
     if batch.is_too_crowded_for(job, cached, max(1, waiting), opaque):
         return Wait.STEP_TIME
     if (
-        ledger.window.is_full_for(job, now_s)
+        ledger.window.is_full_for(job, now_s) and not batch.is_cheap(job, cached)
         if opaque
         else batch.prefill_is_full(job, cached, ledger.capacity.max_prefill_tokens)
     ):

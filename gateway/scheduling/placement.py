@@ -56,6 +56,8 @@ class Placement:
             able = _able(job, self.ledgers)
         if len(able) <= 1:
             return able
+        if not state.history_tokens and any(each.is_in_doubt for each in able):
+            return sorted(able, key=lambda each: not each.is_in_doubt)
         name = job.opening if job.session is None else job.session
         returns = name is not None and self._sessions.chance_of_return(job) > 1 / 2
         if returns and any(each.has_unseen_clients for each in able):

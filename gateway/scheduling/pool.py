@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.ledger import RECHECK_S, Ledger
 from gateway.scheduling.goals import Goals
 from gateway.scheduling.job import Job, Progress, Wait
 from gateway.scheduling.obstacles import Standing, obstacle
@@ -17,8 +17,6 @@ from gateway.scheduling.waiting.backlog import Backlog, Timed
 from gateway.scheduling.waiting.claims import Claim, Claims
 from gateway.scheduling.waiting.held import Held
 from gateway.scheduling.waiting.tenants import FairQueue, Tenant
-
-_RECHECK_S = 15  # How long deadlines are refused on the word of old answers.
 
 
 class Pool:
@@ -48,6 +46,8 @@ class Pool:
         if now_s - self._priced_s >= self.prices.step_s * math.ceil(len(ledgers) / FEW):
             for ledger in ledgers:
                 ledger.advance(now_s)
+                if len(ledgers) > 1 and ledger.step_s > self.prices.step_s:
+                    ledger.doubt_if_unused()
             self.prices.follow(ledgers)
             self._priced_s = now_s
 
@@ -69,7 +69,7 @@ class Pool:
         if job.deadline_s >= self.prices.idle_run_s(job, job.forecast.low):
             return False
         self._refusing_since_s = min(self._refusing_since_s, now_s)
-        if now_s - self._refusing_since_s < _RECHECK_S:
+        if now_s - self._refusing_since_s < RECHECK_S:
             return True
         self._refusing_since_s = math.inf  # Only an answer can show that the engines sped up.
         return False

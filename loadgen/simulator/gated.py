@@ -56,9 +56,9 @@ class Gated:
         self._on_refusal(self._end(job, now_s).turn, now_s, "HTTP 429")
 
     def advanced(self, flights: Sequence[Flight], ended: Sequence[Flight], now_s: float) -> None:
-        if self._gateway.streamed:
-            for flight in flights:
-                progress = self._jobs[flight.turn].progress
+        for flight in flights:
+            if (job := self._jobs[flight.turn]).streamed:
+                progress = job.progress
                 progress.tokens, progress.seen = flight.produced, not self._ideal
                 progress.first_token_s, progress.last_token_s = flight.record.first_token_s, now_s
         for flight in ended:

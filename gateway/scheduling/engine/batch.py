@@ -1,7 +1,7 @@
 """What one engine is computing: how far each job has come, and how much it slows the others."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from gateway.scheduling.engine.clock import StepClock
@@ -93,16 +93,19 @@ class Batch:
         """The seconds that it is expected to add to the engine's steps."""
         return self._prefill_s(job, cached_tokens) + self._answer_s(job)
 
-    def added_s(self, jobs: Iterable[Job]) -> float:
-        """What running jobs add to a step. Decoding counts as it is, or as forecast if more."""
-        prompts_s = forecast_s = sequences = context_tokens = 0.0
+    def decode_s(self, jobs: Iterable[Job]) -> float:
+        """What running jobs add to the next step."""
+        sequences = context_tokens = 0.0
         for job in jobs:
-            prefill, work_s, _ = self._running[job]
-            prompts_s += prefill.seconds / job.forecast.mean
-            forecast_s += work_s / job.forecast.mean
             sequences += job.sequences
             context_tokens += job.choices * job.prompt_tokens + job.sequences * self.produced(job)
-        return max(forecast_s, prompts_s + self.step_time.decode_s(sequences, context_tokens))
+        return self.step_time.decode_s(sequences, context_tokens)
+
+    def added_s(self, jobs: Collection[Job]) -> float:
+        """The same with their prompts spread over their answers, or as forecast if that is more."""
+        prompts_s = sum(self._running[job].prefill.seconds / job.forecast.mean for job in jobs)
+        forecast_s = sum(self._running[job].work_s / job.forecast.mean for job in jobs)
+        return max(forecast_s, prompts_s + self.decode_s(jobs))
 
     def spread_s(self, steps: int) -> float:
         """By how much the mean of so many steps varies, as prompts come at random."""
@@ -113,6 +116,9 @@ class Batch:
 
     def queued_prompts(self) -> dict[Job, Prefill]:
         return {job: each for job, each in self._silent().items() if self._is_prefilling(job, each)}
+
+    def is_cheap(self, job: Job, cached_tokens: int) -> bool:
+        return 2 * self.work_s(job, cached_tokens) * len(self._running) < self._work_s
 
     def prefill_is_full(self, job: Job, cached_tokens: int, most_tokens: int | None) -> bool:
         """Prompts that the engine has yet to compute are a queue that nobody can reorder.

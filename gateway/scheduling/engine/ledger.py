@@ -4,6 +4,7 @@ Only `hold` and `release` change what is counted. Nothing that runs expires on a
 """
 
 from collections.abc import Collection
+from dataclasses import dataclass
 
 from gateway.scheduling.engine.batch import Batch
 from gateway.scheduling.engine.cache import PrefixCache
@@ -17,7 +18,14 @@ from gateway.scheduling.engine.steptime import Terms
 from gateway.scheduling.engine.window import Window
 from gateway.scheduling.job import Job
 
+RECHECK_S = 10  # How long old answers may keep work from an engine.
 _REPORT_MEMORY = 60
+
+
+@dataclass(slots=True)
+class Pace:
+    until_s: float = 0.0  # No job that yields starts before.
+    counted_s: float = 0.0
 
 
 class Ledger:
@@ -34,13 +42,14 @@ class Ledger:
         self.cache = PrefixCache()
         self.reservations = Reservations(self.memory, self.batch, self.cache, optimistic)
         self.window = Window(self.batch.clock)
-        self.paced_until_s = 0.0  # No job that yields starts before.
+        self.pace = Pace()
+        self.is_in_doubt = False  # Its speed is old news, so it gets the next job.
         self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.
         self._residency = Residency(self.cache, self.step_time)
         self._hit_rate = HitRate()
         self._token_delay_s: float | None = None
-        self._reviewed_step = self._now_s = 0.0
+        self._reviewed_step = self._now_s = self._used_s = 0.0
         self._reported = self._unseen = 0.0  # Sequences in recent reports; and of other clients.
 
     @property
@@ -120,6 +129,13 @@ class Ledger:
                 self.reservations.review()
             self._settle()
 
+    def doubt_if_unused(self) -> None:
+        """One that gets no work because it was slow could never show that it has recovered."""
+        if not (self.sequences or self.is_in_doubt) and self._now_s - self._used_s > RECHECK_S:
+            self.is_in_doubt = True
+            self.step_time.doubt_speed()
+            self.batch.clock.restart(self.step_s)
+
     def suits(self, job: Job) -> bool:
         """Whether the engine is large enough for the job when it has nothing else to do."""
         context = self.capacity.context_tokens
@@ -149,7 +165,7 @@ class Ledger:
 
     def hold(self, job: Job) -> int:
         """Return how many of its prompt's tokens should be cached."""
-        cached = self._note_prompt(job)
+        cached, self.is_in_doubt = self._note_prompt(job), False
         self.batch.add(job, cached, self.capacity.opaque)
         if self.capacity.opaque:
             self.window.add(job, self._now_s)
@@ -163,6 +179,7 @@ class Ledger:
         """`output_tokens`, for each sequence, marks a whole answer."""
         self.batch.remove(job, output_tokens)
         self.reservations.remove(job)
+        self._used_s = self._now_s
         self.window.remove(job)
         self.changes += 1
         tokens, until_s = job.sequences * (output_tokens or 0), self._now_s + lease_s

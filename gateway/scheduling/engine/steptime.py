@@ -36,7 +36,8 @@ class Work(NamedTuple):
 
 
 # Variances of logarithms. Engines differ far more in speed than in the ratios of their terms.
-_PRIOR = np.eye(len(Terms())) + np.pad(np.full((len(Terms()) - 1,) * 2, 2.0), (0, 1))
+_SPEED = np.pad(np.full((len(Terms()) - 1,) * 2, 2.0), (0, 1))
+_PRIOR = np.eye(len(Terms())) + _SPEED
 _DRIFT = 1e-4  # The share of that uncertainty that comes back with each observation.
 _NOISE = 0.05
 _MOST_DEVIATIONS = 2  # A stall or a burst of foreign traffic must not rewrite the model.
@@ -65,6 +66,11 @@ class StepTime:
     def decode_s(self, output_tokens: float, context_tokens: float) -> float:
         """What making so many tokens, and reading so many for them, adds to the steps' base."""
         return self.terms.sequence_s * output_tokens + self.terms.context_s * context_tokens
+
+    def doubt_speed(self) -> None:
+        """The next answer then sets it."""
+        if self._covariance is not None:
+            self._covariance = self._covariance + _SPEED
 
     def learn(self, work: Work, seconds: float, doubt: float = 0.0) -> bool:
         """`doubt` is the share by which this measurement may be off, beyond the usual.

@@ -1,10 +1,12 @@
 """How many prompts an address of unknown size can have under way, found as TCP finds a link's rate.
 
 A prompt is under way until its first token. One that takes little longer than prompts sent alone
-widens the window, and a late one narrows it. Each size has a window of its own, so a question
+widens the window, and a late one narrows it by how late it is. So the window narrows only if the
+mean has risen, however much single prompts vary. Each size has a window of its own, so a question
 never waits for documents. An unstreamed answer shows no first token, and is not counted.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,10 +16,11 @@ from gateway.scheduling.engine.steptime import StepTime
 from gateway.scheduling.job import Job
 
 _ALIKE = 4  # Prompts within this factor of each other share a window.
-_LATE = 1.5  # Times the mean when alone. By Markov's inequality, chance alone narrows no window.
+_LATE = 2  # Times the mean when alone.
 _LATE_STEPS = 3  # Other requests' work may come in between.
 _SHARE_OF_WAIT = 0.03  # The longer requests wait here, the more queueing inside is worth a try.
 _GIVEN_UP = 8  # Times its due time. It may be thinking unseen, or be on an engine that hangs.
+_SAMPLES = 8
 _TYPICAL = StepTime()
 
 
@@ -30,8 +33,10 @@ class _Size:
 
 class _Sent(NamedTuple):
     sent_s: float
+    typical_s: float
     due_s: float
     beside: int  # Like prompts that were under way.
+    alone: bool  # Whether there was no larger one either.
 
 
 class Window:
@@ -41,7 +46,7 @@ class Window:
         self._sent: dict[Job, _Sent] = {}
 
     def is_full_for(self, job: Job, now_s: float) -> bool:
-        return job.streamed and self._beside(job, now_s) >= int(self._size(job).limit)
+        return job.streamed and self._under_way(job, now_s)[0] >= int(self._size(job).limit)
 
     def engines(self, job: Job, together_s: float) -> float:
         """How many there seem to be, if all of them `together` compute its prompt in that time."""
@@ -53,31 +58,43 @@ class Window:
         if job.streamed:
             due_s = _LATE * self._size(job).slowness * _typical_s(job)
             due_s += _LATE_STEPS * self._clock.step_s
-            self._sent[job] = _Sent(now_s, due_s, self._beside(job, now_s))
+            beside, behind = self._under_way(job, now_s)
+            self._sent[job] = _Sent(now_s, _typical_s(job), due_s, beside, not (beside or behind))
 
     def remove(self, job: Job) -> None:
         sent, first_token_s = self._sent.pop(job, None), job.progress.first_token_s
         if not sent or first_token_s is None:
             return
         size, seconds = self._size(job), first_token_s - sent.sent_s
-        if is_yardstick := not (sent.beside and size.samples):
-            size.samples = min(size.samples + 1, _GIVEN_UP)
-            size.slowness += (seconds / _typical_s(job) - size.slowness) / size.samples
-        if 2 * (sent.beside + 1) > size.limit:  # A window that is not used proves nothing.
-            due_s = sent.due_s + _SHARE_OF_WAIT * (sent.sent_s - job.state.arrival_s)
-            size.limit = max(1, size.limit + (1 if is_yardstick or seconds <= due_s else -1 / 2))
+        if sent.alone:
+            # It may have queued behind some that were given up on, so its effect is bounded.
+            most = _ALIKE * size.slowness if size.samples else math.inf
+            size.samples = min(size.samples + 1, _SAMPLES)
+            size.slowness += (min(seconds / sent.typical_s, most) - size.slowness) / size.samples
+        if 2 * (sent.beside + 1) <= size.limit:  # A window that is not used proves nothing.
+            return
+        lateness = seconds / (sent.due_s + _SHARE_OF_WAIT * (sent.sent_s - job.state.arrival_s))
+        if lateness <= 1 or not (sent.beside and size.samples):
+            size.limit += 1
+        elif size.limit < _ALIKE and size.samples < _SAMPLES:
+            size.limit = 1  # The few that were sent alone may have been quick by chance.
+        else:
+            size.limit = max(1, size.limit - min(lateness - 1, size.limit / _ALIKE))
 
-    def _beside(self, job: Job, now_s: float) -> int:
+    def _under_way(self, job: Job, now_s: float) -> tuple[int, bool]:
+        """How many prompts like the job's there are, and whether there is a larger one."""
         for begun in [each for each in self._sent if each.progress.tokens]:
             self.remove(begun)
-        least, most = job.prompt_tokens / _ALIKE, job.prompt_tokens * _ALIKE
-        return sum(
-            least <= each.prompt_tokens <= most and now_s - sent.sent_s < _GIVEN_UP * sent.due_s
-            for each, sent in self._sent.items()
-        )
+        own_s = _typical_s(job)
+        ratios = [
+            each.typical_s / own_s
+            for each in self._sent.values()
+            if now_s - each.sent_s < _GIVEN_UP * each.due_s
+        ]
+        return sum(1 / _ALIKE <= each <= _ALIKE for each in ratios), max(ratios, default=0) > _ALIKE
 
     def _size(self, job: Job) -> _Size:
-        return self._sizes[job.prompt_tokens.bit_length() // 2]
+        return self._sizes[int(math.log(_typical_s(job) / _TYPICAL.terms.base_s, _ALIKE))]
 
 
 def _typical_s(job: Job) -> float:

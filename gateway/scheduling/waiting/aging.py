@@ -26,7 +26,7 @@ class Aging:
     def __init__(self, tail_guard: float | None) -> None:
         self.seconds = self._ceiling = math.inf
         self._tail_guard = tail_guard
-        self._arrivals: deque[tuple[float, float, float]] = deque(maxlen=MEMORY)
+        self._arrivals: deque[tuple[float, ...]] = deque(maxlen=MEMORY)
         self._open = self._peak = self._returns = self._since_peak = 0
 
     @property
@@ -38,7 +38,7 @@ class Aging:
         return bool(self._tail_guard) and self._returns >= _SURE_RETURNS
 
     def note_arrival(self, job: Job, rank: float) -> None:
-        self._arrivals.append((rank, job.state.cost_s, job.forecast.mean))
+        self._arrivals.append((rank, job.state.cost_s, job.state.turns, job.forecast.mean))
         self._open += 1
         self._since_peak += 1
         if self._open == self._peak:
@@ -53,10 +53,11 @@ class Aging:
         """`backlog_s` is how long the backlog would take to drain."""
         if not (self._tail_guard and self._arrivals):
             return
-        ranks, costs_s, outputs = np.array(sorted(self._arrivals)).T
+        ranks, costs_s, turns, outputs = np.array(sorted(self._arrivals)).T
         latency_s = backlog_s + float(outputs.mean()) * step_s
         self.seconds = min(self._tail_guard * min(_SHARE * latency_s, MOST_STEPS * step_s), most_s)
-        logs, shares = np.log(ranks), costs_s / costs_s.sum()
+        # A turn that passes brings its session's later ones forward too.
+        logs, shares = np.log(ranks), costs_s * turns / costs_s.sum()
         passing_s = self.seconds * (logs * shares.cumsum() - (logs * shares).cumsum())
         allowed_s = _SLACK * (self._tail_guard - 1) * latency_s
         self._ceiling = math.exp(np.interp(allowed_s, passing_s, logs, right=math.inf))

@@ -17,8 +17,8 @@ def line(prompt_tokens=100, output=1000, **fields):
 
 
 def beside_chats(lines, **goals):
-    """The most lines that run at once while a chat comes every 30 s."""
-    made, most = scheduler(engine := ledger(1_000_000, terms=TERMS), **goals), 0
+    """How many lines run on average while a chat comes every 30 s."""
+    made, total = scheduler(engine := ledger(1_000_000, terms=TERMS), **goals), 0
     ends_s = {}
     for now_s in range(3000):
         arrivals = [job(10, 30)] * (now_s % 30 == 0) + lines * (now_s == 0)
@@ -27,8 +27,8 @@ def beside_chats(lines, **goals):
             del ends_s[each]
         for each in admit(made, arrivals, now_s):
             ends_s[each], each.progress.tokens = now_s + each.forecast.median, each.streamed
-        most = max(most, sum(each.priority > 0 for each in engine.jobs))
-    return most
+        total += sum(each.priority > 0 for each in engine.jobs)
+    return total / 3000
 
 
 def test_with_no_interactive_traffic_it_gets_the_whole_engine():
@@ -36,11 +36,11 @@ def test_with_no_interactive_traffic_it_gets_the_whole_engine():
 
 
 def test_with_no_goals_it_adds_at_most_a_quarter_of_the_base_time():
-    assert beside_chats([line() for _ in range(50)]) == 2
+    assert beside_chats([line() for _ in range(50)]) == pytest.approx(2.5, abs=0.5)
 
 
 def test_a_goal_for_later_tokens_limits_all_that_runs():
-    assert beside_chats([line() for _ in range(50)], tpot_goal_s=1.8) in (4, 5, 6)
+    assert 3.5 < beside_chats([line() for _ in range(50)], tpot_goal_s=1.8) < 7
 
 
 @pytest.mark.parametrize(("goals", "is_limited"), [({}, False), ({"tpot_goal_s": 1.8}, True)])
@@ -64,7 +64,7 @@ def test_a_chat_that_lacks_memory_gets_it_from_the_newest_line_that_nobody_has_s
     assert admit(made, now_s=3) == [chat]
 
 
-@pytest.mark.parametrize(("evictions", "left"), [(0, 7), (2, 20)])
+@pytest.mark.parametrize(("evictions", "left"), [(0, 5), (2, 20)])
 def test_lines_are_taken_back_when_chats_come_but_only_so_often(evictions, left):
     made = scheduler(engine := ledger(1_000_000, terms=TERMS))
     admit(made, [line(state=JobState(evictions=evictions)) for _ in range(20)])

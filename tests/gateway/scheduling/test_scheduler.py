@@ -260,3 +260,26 @@ def test_a_min_evicts_the_smallest_unseen_estimate_a_bounded_number_of_times():
     assert made.evictions(40, limit=0) == []
     assert made.evictions(40, limit=1) == [smallest]
     assert (smallest.state.least_output, made.waiting) == (40, 1)
+
+
+@pytest.mark.parametrize("background", [False, True])
+def test_an_engine_that_was_slow_gets_a_job_soon_and_is_then_known_to_be_quick(background):
+    quick, slow = (ledger(100_000, terms=None) for _ in range(2))
+    for now_s in range(40, 4000, 40):
+        slow.hold(each := job(10, 100, streamed=False))
+        slow.advance(now_s)
+        slow.release(each, 100)
+    made = scheduler(quick, slow, tpot_goal_s=0.1)
+
+    def engine_at(now_s):
+        made.finish(*admit(made, [job(10, pinned_engine=quick.name)], now_s), now_s)
+        (each,) = admit(
+            made, [job(10, 100, streamed=False, background=background, priority=background)], now_s
+        )
+        engine = made.ledger_of(each)
+        made.finish(each, now_s + 2, 100)
+        return engine
+
+    assert [engine_at(now_s) for now_s in (3961, 3965, 3975)] == [quick, quick, slow]
+    assert slow.step_s == pytest.approx(0.02)
+    assert slow.step_time.terms.base_s < 0.04

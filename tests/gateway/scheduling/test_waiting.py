@@ -148,4 +148,4 @@ def test_a_deadline_that_an_idle_engine_would_miss_is_refused_until_it_is_time_t
         return refused
 
     assert not is_refused(0, output=90)
-    assert [is_refused(now_s) for now_s in (0, 10, 20, 21)] == [True, True, False, True]
+    assert [is_refused(now_s) for now_s in (0, 5, 11, 12)] == [True, True, False, True]
