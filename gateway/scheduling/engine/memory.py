@@ -63,13 +63,14 @@ class Memory:
         self.size_tokens = float(capacity.kv_tokens)
         self.sequence_tokens = 0.0
         self.learned_tokens = capacity.kv_tokens  # Without the fixed parts of recent requests.
-        self.slots: int | None = None  # Kept from one overload to the next, until disproved.
+        self.slots: int | None = None  # Kept until it is disproved, or long not reached.
         self.allocation = Allocation(capacity.first_tokens or capacity.kv_tokens)
         self._readings: deque[_Reading] = deque(maxlen=_KEPT_REPORTS)
         self._past: deque[_Moment] = deque(maxlen=_KEPT_REPORTS)  # The newest first.
         self._mismatch = np.zeros(_KEPT_REPORTS)  # By lag: between their counts and the reports'.
         self._last = Report(0, 0)
         self._first_seen = _Moment((), 0, 0)  # When the last report first came.
+        self._reports_below_slots = 0
         self._doubt = 0  # The last report's: 1 if the cache seemed larger, -1 if smaller.
         self._foreign_share = self._excess = 0.0
         self._refuted = self._was_stuck = False
@@ -111,6 +112,7 @@ class Memory:
             return
         last, self._last = self._last, report
         self._past.appendleft(moment)
+        self._age_slots(report)
         if report != last:  # The very first may have been frozen all along.
             self._first_seen = moment if len(self._past) > 1 else self._first_seen
         elif not (self._doubt > 0 and _alike(moment, self._first_seen)):
@@ -221,6 +223,13 @@ class Memory:
             and all(each.begun for each in running)
             and any(each.number == waiting[0].number for each in before.sent)
         )
+
+    def _age_slots(self, report: Report) -> None:
+        """A spell of very slow steps looks like a limit, and only a busy engine could refute it."""
+        below = self.slots and report.running < self.slots and not report.waiting
+        self._reports_below_slots = self._reports_below_slots + 1 if below else 0
+        if self._reports_below_slots >= _KEPT_REPORTS:
+            self.slots = None
 
     def _count_slots(self, report: Report, last: Report, stuck: bool) -> None:
         if stuck and self._was_stuck:

@@ -78,6 +78,7 @@ def test_an_engine_that_queues_with_a_roomy_cache_reveals_its_slots():
     assert not told(plateau, kv_tokens=5000).fits(job(1))
     assert not told([*plateau, Report(2, 0, 0.04)], kv_tokens=5000).fits(job(1))
     assert told([*plateau, Report(5, 0, 0.1)], kv_tokens=5000).fits(job(1))
+    assert told([*plateau, *[Report(0, 0, 0)] * 16], kv_tokens=5000).fits(job(1))
 
 
 def test_requests_that_wait_for_an_adapter_reveal_no_slots():
