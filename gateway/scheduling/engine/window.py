@@ -30,6 +30,14 @@ class _Size:
     slowness: float = 1.0  # Of first tokens sent alone, beside a typical engine's.
     samples: int = 0
 
+    def note_alone(self, slowness: float) -> None:
+        """It rises sooner than it falls, since too low a mean would hold requests back."""
+        self.samples += 1
+        if self.samples == 1 or slowness < self.slowness:
+            self.slowness += (slowness - self.slowness) / min(self.samples, _SAMPLES)
+        else:  # It may have queued behind some that were given up on.
+            self.slowness = min((self.slowness + slowness) / 2, 2 * self.slowness)
+
 
 class _Sent(NamedTuple):
     sent_s: float
@@ -67,10 +75,7 @@ class Window:
             return
         size, seconds = self._size(job), first_token_s - sent.sent_s
         if sent.alone:
-            # It may have queued behind some that were given up on, so its effect is bounded.
-            most = _ALIKE * size.slowness if size.samples else math.inf
-            size.samples = min(size.samples + 1, _SAMPLES)
-            size.slowness += (min(seconds / sent.typical_s, most) - size.slowness) / size.samples
+            size.note_alone(seconds / sent.typical_s)
         if 2 * (sent.beside + 1) <= size.limit:  # A window that is not used proves nothing.
             return
         lateness = seconds / (sent.due_s + _SHARE_OF_WAIT * (sent.sent_s - job.state.arrival_s))
@@ -79,7 +84,9 @@ class Window:
         elif size.limit < _ALIKE and size.samples < _SAMPLES:
             size.limit = 1  # The few that were sent alone may have been quick by chance.
         else:
-            size.limit = max(1, size.limit - min(lateness - 1, size.limit / _ALIKE))
+            # All that were sent together report the same queue, and may only halve the window.
+            least = min(size.limit, (sent.beside + 1) / 2)
+            size.limit = max(least, size.limit - (lateness - 1))
 
     def _under_way(self, job: Job, now_s: float) -> tuple[int, bool]:
         """How many prompts like the job's there are, and whether there is a larger one."""

@@ -47,7 +47,8 @@ def test_it_follows_a_fleet_that_grows_and_shrinks():
 @pytest.mark.parametrize("seed", range(3))
 def test_first_tokens_that_are_slow_by_chance_hold_nothing_back(seed):
     rng = random.Random(seed)
-    assert serve(lambda _: 30, lambda: rng.expovariate(1 / 2), seconds=80)[-1] >= 25
+    under_way = serve(lambda _: 30, lambda: rng.expovariate(1 / 2), seconds=60)
+    assert sum(under_way[-200:]) / 200 >= 30
 
 
 def test_a_question_and_an_unstreamed_request_do_not_wait_for_documents():
