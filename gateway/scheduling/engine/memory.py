@@ -188,7 +188,7 @@ class Memory:
     def _noise(self) -> float:
         """How much the guess's relative error jumps between reports, as it does with late ones."""
         if len(self._readings) < 3:
-            return 0.0
+            return math.sqrt(_TOLERANCE)  # Until that is known, only a gross error counts.
         sequences, _, most, usage = np.array(self._readings).T
         errors = np.log((most + self.sequence_tokens * sequences) / usage)
         return float(np.median(abs(np.diff(errors))))
