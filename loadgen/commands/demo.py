@@ -51,6 +51,7 @@ _SCENES = {
     ),
 }
 _TTFT_GOAL_S, _GOAL_STEPS = 3, 5  # A later token may take this many of the shortest steps.
+_LINES_PER_S = 20
 _SCENE_S = 20  # The engines run so fast that the bare one needs about this long,
 _LEAST_SPEED = 6  # or less.
 
@@ -83,6 +84,8 @@ def run(args: argparse.Namespace) -> int:
         clients, sessions, rate_per_s, what, batch_lines = _SCENES[name]
         drawn = with_arrivals(generate(clients, sessions, args.seed), rate_per_s, args.seed)
         lines = generate("chats", batch_lines, args.seed + 1)[: args.requests]
+        # Sending them all at once would make the generator itself late for the first chats.
+        lines = with_arrivals(lines, _LINES_PER_S, args.seed)
         drawn = with_backlog(drawn[: args.requests], [replace(e, background=True) for e in lines])
         requests = [fit_to_context(each, spec.longest_tokens) for each in drawn]
         drain_s = summarize(Setup(spec, Policy()).run(BARE, requests))["drain_s"]
