@@ -5,19 +5,23 @@ Without flags it writes both in place.
 
 import argparse
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import tee
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.common import print_table, table_lines
 from gateway.scheduling.policy import Policy
 from loadgen.engine.machines import DEFAULT_MACHINE, MACHINES, TYPICAL_MACHINE
+from loadgen.forecast.room import batch_room
 from loadgen.forecast.sweep import Sweep
 from loadgen.report.charts import Charts
 from loadgen.report.comparison import compare
+from loadgen.request import Request
 from loadgen.results import Result, summarize
 from loadgen.results.table import figure
 from loadgen.simulator.arms import Setup
+from loadgen.workload.arrivals import at_load
 from loadgen.workload.builtin import generate
 from loadgen.workload.mix import paper_mix
 
@@ -37,6 +41,8 @@ class Case(NamedTuple):
     load: float | None  # Times the capacity that `sweep` finds. None is a burst.
     engines: int = 1
     machine: str = TYPICAL_MACHINE
+    one_url: bool = False
+    batch: str | None = None  # The shape of background work beside it.
 
 
 PLOTTED = Case("Documents among chats", "documents", 800, 1.3)
@@ -46,10 +52,18 @@ CASES = (
     Case("Agents on one engine", "agents", 50, 2.0),
     PLOTTED._replace(load=0.8),
     PLOTTED,
+    Case("The same, with one URL before four engines", "documents", 2000, 1.3, 4, one_url=True),
     Case("Plain chats", "chats", 1500, 1.3),
     Case("Reasoning", "reasoning", 300, None),
     Case("The paper's mix", "mix", 2000, None),
     Case("The paper's mix, on its small cache", "mix", 500, None, machine=DEFAULT_MACHINE),
+    Case(
+        "Chats, while batch work uses {:.0%} of idle capacity",
+        "chats",
+        1000,
+        0.4,
+        batch="documents",
+    ),
 )
 
 
@@ -63,9 +77,13 @@ def rows(cases: Sequence[Case], seed: int, plot: Path | None) -> Iterator[Sequen
         if plot and case == PLOTTED:
             _draw(results, plot)
         theirs, ours = map(summarize, results)
+        title = case.title
+        if case.batch:
+            baseline, (used, theirs, ours) = "no batch", _beside_batch(case, rate_per_s, seed)
+            title = title.format(used)
         means_s = theirs["latency"]["mean"], ours["latency"]["mean"]
         yield (
-            case.title,
+            title,
             f"{case.load} ({rate_per_s:.2g}/s)" if case.load else "Burst",
             baseline,
             " to ".join(map(figure, means_s)),
@@ -80,7 +98,26 @@ def _sweep(case: Case, seed: int) -> Sweep:
         requests = paper_mix(case.sessions, seed)
     else:
         requests = generate(case.workload, case.sessions, seed)
-    return Sweep(Setup(MACHINES[case.machine].spec, Policy(), case.engines), requests, seed)
+    return Sweep(
+        Setup(MACHINES[case.machine].spec, Policy(), case.engines, one_url=case.one_url),
+        requests,
+        seed,
+    )
+
+
+def _beside_batch(case: Case, rate_per_s: float, seed: int) -> tuple[float, Any, Any]:
+    """Idle capacity is the batch's rate on an engine of its own, times the share left unloaded."""
+
+    def lines(count: int) -> list[Request]:
+        drawn = generate(case.batch or "", count, seed + 1)
+        return [replace(each, arrival_s=0.0, background=True) for each in drawn]
+
+    setup, load = Setup(MACHINES[case.machine].spec, Policy()), case.load or 0
+    chats = at_load(generate(case.workload, case.sessions, seed), rate_per_s, seed)
+    room = batch_room(setup, "sorted-f", chats, lines, load)
+    alone_per_s = case.sessions / summarize(setup.run("bare", lines(case.sessions)))["drain_s"]
+    used = room["requests_per_day"] / 86_400 / (alone_per_s * (1 - load))
+    return used, room["interactive_alone"], room["interactive"]
 
 
 def _draw(results: list[Result], plot: Path) -> None:

@@ -37,6 +37,7 @@ class Setup:
     history: Sequence[Request] = ()
     patience: Patience = ENDLESS_PATIENCE
     classes: Sequence[str] = CLASSES
+    one_url: bool = False
 
     def run(self, arm: Any, requests: Sequence[Request]) -> Result:
         if arm in OFFLINE_POLICIES:
@@ -56,7 +57,12 @@ class Setup:
                 raise UserError(f"the class {name} has no rank; list all with --priorities")
             oracle = exact_lengths if self.known_lengths else None
             gateway = Gateway(
-                replace(self.policy, name=arm), oracle, self.history, classes=self.classes
+                replace(self.policy, name=arm),
+                oracle,
+                self.history,
+                True,
+                self.classes,
+                self.one_url,
             )
             result = simulate(requests, self.spec, gateway, self.engines, patience=self.patience)
         result.label = arm

@@ -15,6 +15,7 @@ from loadgen.simulator.flight import Flight
 from loadgen.simulator.jobs import MODEL, Gateway, Jobs
 from loadgen.workload.turns import Turn
 
+_UNKNOWN = Capacity(1 << 26, max_sequences=1 << 26, opaque=True)
 _REPORT_EVERY_S = 1.0
 _TICK_S = 0.05  # While requests wait, the dispatcher looks this often even if no engine steps.
 
@@ -28,13 +29,17 @@ class Gated:
     ) -> None:
         self._gateway, self._on_refusal = gateway, on_refusal
         self._ideal = gateway.policy.as_printed
-        self._engines = {self._ledger(each, f"engine-{n}"): each for n, each in enumerate(engines)}
+        self._engines = (
+            {Ledger("url", _UNKNOWN, gateway.policy.optimistic): engines}
+            if gateway.one_url
+            else {self._ledger(each, f"engine-{n}"): [each] for n, each in enumerate(engines)}
+        )
         self._scheduler = Scheduler(gateway.policy)
         self._scheduler.set_ledgers({MODEL: list(self._engines)})
         self._intake = Jobs(gateway)
         self._flights: dict[Job, Flight] = {}
         self._jobs: dict[Turn, Job] = {}
-        self._report_due_s = math.inf if self._ideal else 0.0
+        self._report_due_s = math.inf if self._ideal or gateway.one_url else 0.0
         self.due_s = math.inf  # When `dispatch` is needed, if nothing else happens before.
         self.evictions = 0
 
@@ -67,7 +72,7 @@ class Gated:
     def dispatch(self, now_s: float) -> None:
         if now_s >= self._report_due_s:
             self._report_due_s = now_s + _REPORT_EVERY_S
-            for ledger, engine in self._engines.items():
+            for ledger, (engine,) in self._engines.items():
                 ledger.observe(_report(engine), now_s)
         for job in self._scheduler.admit(now_s):
             self._send(job, now_s)
@@ -80,7 +85,7 @@ class Gated:
         ledger, flight = self._scheduler.ledger_of(job), self._flights[job]
         assert ledger
         flight.record.queue_s = now_s - flight.record.arrival_s
-        flight.send_to(self._engines[ledger])
+        flight.send_to(min(self._engines[ledger], key=lambda e: len(e.running) + len(e.waiting)))
 
     def _end(self, job: Job, now_s: float, output_tokens: int | None = None) -> Flight:
         flight = self._flights.pop(job)

@@ -31,6 +31,7 @@ class Gateway:
     history: Sequence[Request] = ()  # What the predictor has learned from before the run.
     streamed: bool = True
     classes: Sequence[str] = CLASSES  # Highest first.
+    one_url: bool = False  # It sees only a least-connections balancer, which states nothing.
 
 
 def exact_lengths(request: Request) -> Forecast:

@@ -9,7 +9,7 @@ from gateway.scheduling.engine.meter import Meter, Prefill
 from gateway.scheduling.engine.steptime import StepTime, Terms, Work
 from gateway.scheduling.job import Job
 
-_PREFILL_QUEUE_STEPS = 10  # In base times.
+_PREFILL_QUEUE_STEPS = 9  # In base times.
 _OVERRUN = 3  # What cannot be seen is not assumed to take more than this times its estimate.
 _COSTLY = 8  # Times the work of a typical job that runs.
 _CROWDING = 0.8  # The square of the slowdown that each waiting job justifies.

@@ -12,14 +12,25 @@ from collections import deque
 import numpy as np
 
 from gateway.scheduling.engine.clock import MEMORY
+from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job
 from gateway.scheduling.paper.solvers import Values
 
 MOST_STEPS = 4000
-_SHARE = 0.4
+_SHARE = 0.5
 _ABOVE_CEILING = 0.1  # The power of a cost that counts there. It still sorts a burst.
 _SLACK = 3  # The estimate takes all cheaper work to pass in full, and the bare engine to be ideal.
 _SURE_RETURNS = 8  # Open arrivals get this far once in some hundreds of peaks.
+
+
+def turns_counted(job: Job) -> float:
+    """To serve a turn sooner only brings its session's later ones sooner, so they count too.
+
+    A resident's turn is spared that, since it would lose its context while it waited.
+    """
+    return (
+        1 if is_resident(job, job.state.cached_tokens, job.state.shared_tokens) else job.state.turns
+    )
 
 
 class Aging:
@@ -38,7 +49,7 @@ class Aging:
         return bool(self._tail_guard) and self._returns >= _SURE_RETURNS
 
     def note_arrival(self, job: Job, rank: float) -> None:
-        self._arrivals.append((rank, job.state.cost_s, job.state.turns, job.forecast.mean))
+        self._arrivals.append((rank, job.state.cost_s, turns_counted(job), job.forecast.high))
         self._open += 1
         self._since_peak += 1
         if self._open == self._peak:
@@ -56,7 +67,6 @@ class Aging:
         ranks, costs_s, turns, outputs = np.array(sorted(self._arrivals)).T
         latency_s = backlog_s + float(outputs.mean()) * step_s
         self.seconds = min(self._tail_guard * min(_SHARE * latency_s, MOST_STEPS * step_s), most_s)
-        # A turn that passes brings its session's later ones forward too.
         logs, shares = np.log(ranks), costs_s * turns / costs_s.sum()
         passing_s = self.seconds * (logs * shares.cumsum() - (logs * shares).cumsum())
         allowed_s = _SLACK * (self._tail_guard - 1) * latency_s

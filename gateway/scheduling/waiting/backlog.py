@@ -13,17 +13,16 @@ import numpy as np
 
 from gateway.scheduling.cost import Prices
 from gateway.scheduling.engine.clock import MEMORY
-from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job
 from gateway.scheduling.policy import Measures, Policy
 from gateway.scheduling.waiting import deadlines
-from gateway.scheduling.waiting.aging import MOST_STEPS, Aging
+from gateway.scheduling.waiting.aging import MOST_STEPS, Aging, turns_counted
 from gateway.scheduling.waiting.table import Column, Table
 
 Timed: TypeAlias = Callable[[Callable[[], None]], None]
 
 _REPLAN_STEPS = 10
-_PARKED_AGINGS = 4  # After so many, a parked job takes a resident session's place.
+_PARKED_AGINGS = 3  # After so many, a parked job takes a resident session's place.
 
 
 class Backlog:
@@ -119,18 +118,9 @@ class Backlog:
         return rank * float(self.aging.factor(rank, waited_s)) if rank else -waited_s
 
     def _measure(self, job: Job) -> Measures:
-        """Costs are ranked in steps, the unit in which replicas compare them.
-
-        To serve a turn sooner only brings its session's next one sooner, so all of those count.
-        A resident's turn is spared that, since it would lose its context while it waited.
-        """
-        state = job.state
-        steps = state.cost_s / self._prices.step_time.terms.base_s
-        return self.policy.measure(
-            job,
-            steps
-            * (1 if is_resident(job, state.cached_tokens, state.shared_tokens) else state.turns),
-        )
+        """Costs are ranked in steps, the unit in which replicas compare them."""
+        steps = job.state.cost_s / self._prices.step_time.terms.base_s
+        return self.policy.measure(job, steps * turns_counted(job))
 
     def _first(self, skipped: Container[Job]) -> Job | None:
         for job in self._read:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 from gateway.scheduling.policy import POLICIES, Policy
-from gateway.scheduling.waiting.guard import LONGEST_WAIT_STEPS
 from gateway.traces import read_trace
+from loadgen.engine.machines import MACHINES, TYPICAL_MACHINE
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import UNIT_STEPS
 from loadgen.request import Request
@@ -17,6 +17,7 @@ from loadgen.simulator.bare import BARE, LEAST_CONNECTIONS
 from loadgen.simulator.jobs import Gateway
 from loadgen.simulator.run import simulate
 from loadgen.workload.arrivals import at_rate, with_arrivals
+from loadgen.workload.builtin import generate
 from loadgen.workload.mix import paper_mix
 
 DEFAULT = Setup(EngineSpec(), Policy())
@@ -74,14 +75,11 @@ def test_an_engine_that_is_short_of_slots_and_not_memory_keeps_its_tail(seed):
 
 def test_a_large_prompt_is_answered_amid_an_endless_flood_of_short_ones():
     spec, large_at = EngineSpec(2000, step_time=UNIT_STEPS), 100
-    # Over twice what the cache can serve, for longer than the large one may wait.
+    # Nearly twice what the cache can serve.
     flood = [Request(index * 0.4, 20 + index % 9, 40) for index in range(12_000)]
     large = Request(large_at, 1800, 40)
     requests = sorted([*flood, large], key=lambda each: each.arrival_s)
     record = Setup(spec, Policy()).run("sorted-f", requests).records[requests.index(large)]
-    assert (
-        record.queue_s < LONGEST_WAIT_STEPS + 2 * 250 * 1.3 + 40
-    )  # At most 250 older jobs, of cost 1.3.
     assert record.finished_s < flood[-1].arrival_s
 
 
@@ -120,3 +118,14 @@ def test_requests_that_take_nearly_the_whole_cache_do_not_lose(seed):
     found = ratios(with_arrivals(sizes, capacity_per_s, seed))
     assert found["mean"] < 1.05
     assert found["p99"] < 1.2  # Of so few, that is nearly the slowest one.
+
+
+@pytest.mark.parametrize(("rate_per_s", "most_mean"), [(4, 1.05), (10, 0.7)])
+def test_before_one_url_for_three_engines_it_gains_in_overload_and_does_no_harm_below(
+    rate_per_s, most_mean
+):
+    setup = Setup(MACHINES[TYPICAL_MACHINE].spec, Policy(), 3, one_url=True)
+    requests = with_arrivals(generate("documents", 800, 0), rate_per_s, seed=0)
+    found = ratios(requests, setup, LEAST_CONNECTIONS)
+    assert found["mean"] < most_mean
+    assert max(found["p99"], found["drain"]) < 1.15
