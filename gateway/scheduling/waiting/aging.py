@@ -17,7 +17,7 @@ from gateway.scheduling.job import Job
 from gateway.scheduling.paper.solvers import Values
 
 MOST_STEPS = 4000
-_SHARE = 0.5
+_SHARE = 0.4
 _ABOVE_CEILING = 0.1  # The power of a cost that counts there. It still sorts a burst.
 _SLACK = 3  # The estimate takes all cheaper work to pass in full, and the bare engine to be ideal.
 _SURE_RETURNS = 8  # Open arrivals get this far once in some hundreds of peaks.
@@ -66,11 +66,12 @@ class Aging:
             return
         ranks, costs_s, turns, outputs = np.array(sorted(self._arrivals)).T
         latency_s = backlog_s + float(outputs.mean()) * step_s
-        self.seconds = min(self._tail_guard * min(_SHARE * latency_s, MOST_STEPS * step_s), most_s)
+        latency_s = min(latency_s, MOST_STEPS * step_s / _SHARE)
+        self.seconds = min(self._tail_guard * _SHARE * latency_s, most_s)
         logs, shares = np.log(ranks), costs_s * turns / costs_s.sum()
         passing_s = self.seconds * (logs * shares.cumsum() - (logs * shares).cumsum())
         allowed_s = _SLACK * (self._tail_guard - 1) * latency_s
-        self._ceiling = math.exp(np.interp(allowed_s, passing_s, logs, right=math.inf))
+        self._ceiling = math.exp(np.interp(allowed_s, passing_s, logs))
 
     def factor(self, rank: Values | float, waited_s: Values | float) -> Values:
         """What is left of a job's rank and weight."""

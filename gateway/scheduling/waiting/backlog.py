@@ -22,7 +22,7 @@ from gateway.scheduling.waiting.table import Column, Table
 Timed: TypeAlias = Callable[[Callable[[], None]], None]
 
 _REPLAN_STEPS = 10
-_PARKED_AGINGS = 3  # After so many, a parked job takes a resident session's place.
+_PATIENCE = 1.5  # Shorter turns in the cache would lose most of the gain.
 
 
 class Backlog:
@@ -40,7 +40,7 @@ class Backlog:
         self._unread: Iterator[Job] = iter(())
         self._appended: dict[Job, None] = {}
         self._steps_until_replan = self._arrivals_until_replan = 0.0
-        self._now_s = self._done_s = self._busy_s = 0.0
+        self._now_s = self._backlog_s = self._done_s = self._busy_s = 0.0
         self._turn = 0
 
     @property
@@ -89,7 +89,12 @@ class Backlog:
         self.reprice(job)
 
     def is_owed_a_place(self, job: Job) -> bool:
-        return self._now_s - job.state.arrival_s > _PARKED_AGINGS * self.aging.seconds
+        """On the bare engine it would wait for the backlog, and for the residents' misses."""
+        prices, tokens = self._prices, max(1, job.prompt_tokens)
+        refill_s = prices.budget * prices.step_time.compute_s(0, tokens) / tokens
+        bare_s = min(self._backlog_s, MOST_STEPS * prices.step_s) + refill_s
+        patience_s = _PATIENCE * (self.policy.tail_guard or math.inf) * bare_s
+        return self._now_s - job.state.arrival_s > patience_s
 
     def reprice(self, job: Job) -> None:
         job.state.cost_s = self._prices.expected_s(job)
@@ -135,7 +140,7 @@ class Backlog:
 
     def _replan(self) -> None:
         table, work_s = self.table, self.table[Column.COST_S] * self.seconds_per_cost
-        backlog_s = float(work_s.sum())
+        self._backlog_s = backlog_s = float(work_s.sum())
         self.hopeless = deadlines.hopeless(table, work_s, self._now_s)
         most_s = deadlines.aging_within_timeouts_s(table, backlog_s)
         self.aging.review(backlog_s, self._prices.step_s, most_s)

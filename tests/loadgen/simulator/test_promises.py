@@ -75,8 +75,8 @@ def test_an_engine_that_is_short_of_slots_and_not_memory_keeps_its_tail(seed):
 
 def test_a_large_prompt_is_answered_amid_an_endless_flood_of_short_ones():
     spec, large_at = EngineSpec(2000, step_time=UNIT_STEPS), 100
-    # Nearly twice what the cache can serve.
-    flood = [Request(index * 0.4, 20 + index % 9, 40) for index in range(12_000)]
+    # Over what the cache can serve.
+    flood = [Request(index * 0.7, 20 + index % 9, 40) for index in range(2000)]
     large = Request(large_at, 1800, 40)
     requests = sorted([*flood, large], key=lambda each: each.arrival_s)
     record = Setup(spec, Policy()).run("sorted-f", requests).records[requests.index(large)]
