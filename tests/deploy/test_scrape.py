@@ -50,7 +50,7 @@ def flex_request(url):
 class Scraped:
     prometheus_url: str
     gateway_url: str
-    result: dict | None = None  # The load generator's.
+    logs: list  # Each replica's request log.
     background_peaks: dict | None = None  # By query, while there was only background work.
 
     def api(self, path, **parameters):
@@ -103,9 +103,11 @@ def scraped(tmp_path_factory):
         # Slow enough that waiting, and not the CPU, makes the latencies.
         engine = start(processes.engine("--speed", 40, "--kv-tokens", KV_TOKENS))
         shared = [f"--redis=redis://127.0.0.1:{redis.port}", "--ttft-goal=1"]
-        own = ([f"--batch-dir={folder}/batches"], [])
+        logs = [folder / "first.jsonl", folder / "second.jsonl"]
+        own = [[f"--request-log={each}"] for each in logs]
+        own[0].append(f"--batch-dir={folder}/batches")
         replicas = [start(processes.gateway(engine.url, *shared, *each)) for each in own]
-        scraped = Scraped(start(prometheus(folder, replicas)).url, replicas[0].url)
+        scraped = Scraped(start(prometheus(folder, replicas)).url, replicas[0].url, logs)
         # What ends before the first scrape is in no rate.
         scraped.wait_for("count(sortedf_e2e_request_latency_seconds_count) == 2")
         with ThreadPoolExecutor(FLEX_REQUESTS) as pool:
@@ -115,8 +117,8 @@ def scraped(tmp_path_factory):
         scraped.background_peaks = {each: scraped.peak(each) for each in (*queries, *OF_BACKGROUND)}
         flags = [f"--requests={REQUESTS}", "--hide-lengths", "--timeout=90", "--json=-"]
         flags += [f"--url={each.url}" for each in replicas]
-        scraped.result = json.loads(output(sys.executable, "-m", "loadgen", "run", *flags))
-        assert scraped.result["completed"] == REQUESTS
+        result = json.loads(output(sys.executable, "-m", "loadgen", "run", *flags))
+        assert result["completed"] == REQUESTS
         scraped.wait_for(f"sum(sortedf_e2e_request_latency_seconds_count) == {REQUESTS}")
         yield scraped
 
@@ -134,8 +136,12 @@ def test_every_dashboard_variable_has_values(scraped):
 
 @pytest.mark.parametrize("panel", ["Latency", "Latency over the time range"])
 @pytest.mark.parametrize("percentile", ["p95", "p99"])
-def test_the_dashboards_tail_is_the_load_generators(scraped, panel, percentile):
-    measured_s = scraped.result["latency"][percentile]
+def test_the_dashboards_tail_is_that_of_the_logged_interactive_requests(scraped, panel, percentile):
+    """A client's own figures would include its lag on a busy machine."""
+    lines = [json.loads(line) for log in scraped.logs for line in log.read_text().splitlines()]
+    latencies_s = sorted(each["latency_s"] for each in lines if not each["background"])
+    assert len(latencies_s) == REQUESTS
+    measured_s = latencies_s[REQUESTS * int(percentile[1:]) // 100 - 1]
     assert scraped.values(QUERIES[panel, percentile]) == [pytest.approx(measured_s, rel=0.15)]
 
 
