@@ -33,6 +33,7 @@ from gateway.server.stages import next_stage
 from gateway.server.telemetry.record import NO_ENGINE, QUOTA
 from gateway.sharing.window import Amount
 
+_QUICKEST_ANSWER_S = 0.001  # Of any engine, even one that has not been timed yet.
 _LONGEST_RETRY_AFTER_S = 60  # SDKs ignore a longer one, or give up.
 
 
@@ -212,6 +213,8 @@ class QueuedAdmission(Admission):
         incoming = self._incoming
         job.priority, job.background = self._priority, self.background
         job.tenant, job.tenant_weight, _ = incoming.slot.tenant
+        if self._useful_s() < _QUICKEST_ANSWER_S:
+            raise deadline_unreachable()
         if self.deadline_s:  # The scheduler counts from now.
             job.deadline_s = self.deadline_s - (incoming.loop.time() - self._incoming.began_s)
         # A sign of life resets the client's timer.

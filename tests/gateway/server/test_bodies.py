@@ -92,7 +92,7 @@ def any_shape(rng):
 async def test_a_body_of_any_shape_takes_bounded_memory_even_in_a_crowd(rig, seed):
     engine, gateway = await rig.pair(lambda call: call.reply(400, {}), kv_tokens=10**9)
     engine.pages["/tokenize"] = lambda call: (200, {"count": 10})
-    await gateway.post(chat())  # What the first request allocates stays for all.
+    await run_line(gateway.service, CHAT, json.dumps(chat()).encode())  # It warms the gateway up.
     route, body, count = any_shape(random.Random(seed))
     crowd = 3
     tracemalloc.start()
