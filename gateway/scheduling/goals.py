@@ -73,7 +73,7 @@ class Goals:
     def in_the_way(self, ledger: Ledger, protected: int, now_s: float) -> set[Job]:
         """The yielding jobs of which one should be taken back."""
         yielding = {job for job in ledger.jobs if job.priority > protected}
-        if len(yielding) in (0, len(ledger.jobs)):
+        if not yielding or sum(job.sequences for job in yielding) == ledger.sequences:
             return set()
         # Work that is taken back is lost, so a forecast alone is not enough for it.
         spare_s = self._spare_s(ledger, protected, now_s)

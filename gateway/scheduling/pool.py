@@ -62,11 +62,10 @@ class Pool:
 
     def is_too_slow_for(self, job: Job, now_s: float) -> bool:
         """Whether even a short answer on an idle engine would miss its deadline."""
-        if job.deadline_s is None or not any(
-            each.step_time.observations for each in self.placement.in_turn
-        ):
+        if job.deadline_s is None:
             return False
-        if job.deadline_s >= self.prices.idle_run_s(job, job.forecast.low):
+        is_known = any(each.step_time.observations for each in self.placement.in_turn)
+        if job.deadline_s >= self.prices.idle_run_s(job, job.forecast.low if is_known else 1):
             return False
         self._refusing_since_s = min(self._refusing_since_s, now_s)
         if now_s - self._refusing_since_s < RECHECK_S:

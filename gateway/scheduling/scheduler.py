@@ -147,6 +147,8 @@ class Scheduler:
             lease_s = self._end_turn(job, ledger, now_s - age_s)
             ledger.other_ended(job, output_tokens, lease_s - age_s)
             pool = self.pools[job.model]
+            if not job.background:
+                pool.goals.traffic.note_arrival(job.priority, now_s)
             queue, tenant = pool.account(job, now_s)
             queue.served_elsewhere(job, tenant, pool.prices.actual_s(job, output_tokens))
 

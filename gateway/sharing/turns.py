@@ -4,6 +4,7 @@ Each start and end of a job is an entry of its own, which is read once and expir
 It holds hashes, sizes and names, and no text. Replicas that know no such entries pass over them.
 """
 
+import math
 from array import array
 from base64 import b64decode, b64encode
 from collections import deque
@@ -36,7 +37,7 @@ class _Entry(NamedTuple):
     output_tokens: int | None  # None at its start.
     blocks: str  # Their keys and then their ends, as 64-bit numbers in base 64.
 
-    def job(self) -> Job:
+    def job(self, classes: float) -> Job:
         numbers = array("q", b64decode(self.blocks))
         return Job(
             self.model,
@@ -48,11 +49,13 @@ class _Entry(NamedTuple):
             session=self.session,
             tenant=self.tenant,
             tenant_weight=self.tenant_weight,
+            background=self.priority >= classes,
         )
 
 
 class SharedTurns:
     def __init__(self, scheduler: Scheduler) -> None:
+        self.classes = math.inf  # How many there are. Background work comes after them.
         self._scheduler = scheduler
         self._unsent: deque[Write] = deque(maxlen=_MAX_UNSENT)
         self._numbers = count()
@@ -84,7 +87,9 @@ class SharedTurns:
 
     def _apply(self, replica: str, entry: _Entry, now_s: float, age_s: float) -> None:
         if not (job := self._started.pop((replica, entry.number), None)):
-            self._scheduler.other_started(job := entry.job(), entry.engine, now_s, age_s)
+            self._scheduler.other_started(
+                job := entry.job(self.classes), entry.engine, now_s, age_s
+            )
         if entry.output_tokens is not None:
             self._scheduler.other_ended(job, entry.engine, entry.output_tokens, now_s, age_s)
             return

@@ -87,7 +87,7 @@ class StepTime:
         variance = shares @ pull + _NOISE + doubt**2
         most = _MOST_DEVIATIONS * math.sqrt(variance)
         error = math.log(seconds / expected_s)
-        is_further = abs(error) > most and error * self._surprises >= 0
+        is_further = abs(error) > 1 and error * self._surprises >= 0
         self._surprises = self._surprises + (1 if error > 0 else -1) if is_further else 0
         if abs(self._surprises) > _MOST_DEVIATIONS:  # The engine has changed, so start afresh.
             self._covariance, self._surprises = _PRIOR, 0

@@ -101,6 +101,8 @@ class Dispatcher:
             self._end_outages()
 
     async def _admit(self) -> None:
+        if self.shared:
+            self.shared.turns.classes = len(self.settings.priorities)
         if self.shared and (arrived := list(self._arriving)):
             await self.shared.settle(())
             for job in filter(self._arriving.__contains__, arrived):

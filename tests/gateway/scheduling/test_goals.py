@@ -106,3 +106,9 @@ def test_lines_with_one_prefix_run_on_one_engine_unless_another_has_nothing_else
         ]
 
     assert (engines_by_group(2), engines_by_group(1)) == ([1, 1], [2])
+
+
+def test_chats_on_another_replica_count_as_traffic():
+    made = scheduler(engine := ledger(1_000_000, terms=TERMS))
+    made.other_ended(job(10), engine.name, 10, now_s=0, age_s=0)
+    assert len(admit(made, [line() for _ in range(50)])) == 1

@@ -7,7 +7,7 @@ from benchmarks.session_memory import play
 SMALL_BOUNDS = {
     "scheduling.sessions.MAX_KEYS": 200,
     "scheduling.engine.cache._MAX_IDLE_SPANS": 50,
-    "scheduling.tenants._MAX_IDLE_TENANTS": 20,
+    "scheduling.waiting.tenants._MAX_IDLE_TENANTS": 20,
     "estimation.histories._MAX_KEYS": 20,
 }
 
@@ -16,9 +16,9 @@ def test_once_every_bound_is_reached_more_sessions_take_no_more_memory(monkeypat
     for name, bound in SMALL_BOUNDS.items():
         monkeypatch.setattr(f"gateway.{name}", bound)
     played, allocations = play(kv_tokens=10**9), []
-    for _ in range(2):
+    for _ in range(3):
         recognised = max(islice(played, 1000))
         gc.collect()
         allocations.append(sys.getallocatedblocks())
-    assert recognised == 2000
-    assert allocations[1] - allocations[0] < 100  # One object for every tenth session is more.
+    assert recognised == 3000
+    assert allocations[2] - allocations[1] < 100  # One object for every tenth session is more.
