@@ -295,6 +295,7 @@ def beside(args: argparse.Namespace) -> None:
         f"{count} chats at {args.load:.0%} of {chats_per_s:.1f}/s; {lines_per_s:.1f} lines/s alone"
     )
     print_table(f"{title}; lengths visible", header, rows())
+    print(f"\nAfterwards, {per_s(lines):.1f} lines/s alone. If that differs much, run it again.")
 
 
 def main() -> None:

@@ -102,11 +102,12 @@ async def test_a_drain_saves_the_running_lines_and_starts_no_more(rig, folder):
 
 
 async def test_lines_outlast_the_death_of_their_engine(start):
-    engine, gateway, user = await start(timeouts={"outage_s": 0.05})
+    engine, gateway, user = await start(limits={"max_background_wait_s": 0.2})
     batch = await user.submit(lines(200))
     await finish_some(engine, user, batch, 3)
     engine.kill()
-    await until(lambda: any(each.outcome == "no_engine" for each in gateway.records))
+    gateway.records.clear()
+    await until(lambda: any(each.outcome == "wait_expired" for each in gateway.records))
     engine.release()
     await engine.start()
     assert await user.answered(batch) == ids(200)
