@@ -69,6 +69,7 @@ class JobState:
     failed_on: str | None = None
     least_output: int = 0  # What it produced before an eviction.
     evictions: int = 0
+    paced_s: float = 0.0  # For how long its start holds back other jobs that yield.
     may_spill: bool = False  # To an engine that lacks its prefix.
 
 
