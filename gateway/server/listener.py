@@ -18,7 +18,7 @@ from gateway.server.service import Service
 _ACCEPT_BACKLOG = 4096
 _MAX_HEADER_BYTES = 64 << 10  # As much as engines take. Signed tokens and cookies are long.
 _KEEP_ALIVE_S = 620  # Longer than load balancers keep idle connections, so they close first.
-_LOSSES_AT_ONCE = 128
+_LOSSES_AT_ONCE = 64
 
 
 class _Server(web.Server):
