@@ -19,7 +19,7 @@ from gateway.scheduling.paper.solvers import Values
 MOST_STEPS = 4000
 _SHARE = 0.4
 _ABOVE_CEILING = 0.1  # The power of a cost that counts there. It still sorts a burst.
-_SLACK = 3  # The estimate takes all cheaper work to pass in full, and the bare engine to be ideal.
+_SLACK = 3.5  # The estimate lets all cheaper work pass in full, which much of it does not need.
 _SURE_RETURNS = 8  # Open arrivals get this far once in some hundreds of peaks.
 
 
@@ -70,7 +70,7 @@ class Aging:
         self.seconds = min(self._tail_guard * _SHARE * latency_s, most_s)
         logs, shares = np.log(ranks), costs_s * turns / costs_s.sum()
         passing_s = self.seconds * (logs * shares.cumsum() - (logs * shares).cumsum())
-        allowed_s = _SLACK * (self._tail_guard - 1) * latency_s
+        allowed_s = _SLACK * (self._tail_guard - 1) * min(backlog_s, latency_s)
         self._ceiling = math.exp(np.interp(allowed_s, passing_s, logs))
 
     def factor(self, rank: Values | float, waited_s: Values | float) -> Values:
