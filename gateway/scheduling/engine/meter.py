@@ -105,7 +105,9 @@ class Meter:
         self._learned_s = now_s
         work = Work(*map(sub, self._done(silent, now_s), watch.done_before))
         batch = work.output_tokens / seconds, work.context_tokens / seconds
-        if self._step_time.learn(_over(steps, work, *batch), seconds, REVIEW_STEPS / steps):
+        # A stream's stopwatch starts at a review. Otherwise only the step under way is unknown.
+        doubt = (REVIEW_STEPS if watch.tokens else 1) / steps
+        if self._step_time.learn(_over(steps, work, *batch), seconds, doubt):
             self._clock.restart(seconds / steps)
         prefill, first_token_s = watch.prefill, job.progress.first_token_s
         if first_token_s and prefill.alone and not queued and prefill.seconds > self._clock.step_s:
