@@ -58,12 +58,9 @@ CASES = (
     Case("The paper's mix", "mix", 2000, None),
     Case("The paper's mix, on its small cache", "mix", 500, None, machine=DEFAULT_MACHINE),
     Case(
-        "Chats, while batch work uses {:.0%} of idle capacity",
-        "chats",
-        1000,
-        0.4,
-        batch="documents",
+        "Chats, while a batch of chats uses {:.0%} of idle time", "chats", 1000, 0.4, batch="chats"
     ),
+    Case("Chats, while one of documents uses {:.0%}", "chats", 1000, 0.4, batch="documents"),
 )
 
 

@@ -22,7 +22,7 @@ from gateway.scheduling.waiting.table import Column, Table
 Timed: TypeAlias = Callable[[Callable[[], None]], None]
 
 _REPLAN_STEPS = 10
-_PATIENCE = 1.5  # Shorter turns in the cache would lose most of the gain.
+_REFILLS_A_ROTATION = 2  # If sessions took turns faster, misses would use up the gain.
 
 
 class Backlog:
@@ -89,12 +89,11 @@ class Backlog:
         self.reprice(job)
 
     def is_owed_a_place(self, job: Job) -> bool:
-        """On the bare engine it would wait for the backlog, and for the residents' misses."""
+        """Once it has waited for the backlog, and for the residents to have had their turn."""
         prices, tokens = self._prices, max(1, job.prompt_tokens)
         refill_s = prices.budget * prices.step_time.compute_s(0, tokens) / tokens
-        bare_s = min(self._backlog_s, MOST_STEPS * prices.step_s) + refill_s
-        patience_s = _PATIENCE * (self.policy.tail_guard or math.inf) * bare_s
-        return self._now_s - job.state.arrival_s > patience_s
+        wait_s = min(self._backlog_s, MOST_STEPS * prices.step_s) + _REFILLS_A_ROTATION * refill_s
+        return self._now_s - job.state.arrival_s > (self.policy.tail_guard or math.inf) * wait_s
 
     def reprice(self, job: Job) -> None:
         job.state.cost_s = self._prices.expected_s(job)
