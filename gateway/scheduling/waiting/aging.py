@@ -73,6 +73,10 @@ class Aging:
         allowed_s = _SLACK * (self._tail_guard - 1) * min(backlog_s, latency_s)
         self._ceiling = math.exp(np.interp(allowed_s, passing_s, logs))
 
+    def suspend(self) -> None:
+        """Until the next review."""
+        self.seconds = self._ceiling = math.inf
+
     def factor(self, rank: Values | float, waited_s: Values | float) -> Values:
         """What is left of a job's rank and weight."""
         flattened = np.maximum(1, rank / self._ceiling) ** (_ABOVE_CEILING - 1)

@@ -143,6 +143,8 @@ class Backlog:
         self.hopeless = deadlines.hopeless(table, work_s, self._now_s)
         most_s = deadlines.aging_within_timeouts_s(table, backlog_s)
         self.aging.review(backlog_s, self._prices.step_s, most_s)
+        if deadlines.bound_every_wait(table, backlog_s):
+            self.aging.suspend()
         self._read, self._unread, self._appended = {}, self._order(), {}
         self._first(())
         self._steps_until_replan = _REPLAN_STEPS

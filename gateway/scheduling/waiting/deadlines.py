@@ -13,6 +13,7 @@ from gateway.scheduling.job import Job
 from gateway.scheduling.paper.solvers import Indices, Values
 from gateway.scheduling.waiting.table import Column, Table
 
+_NEAR = 4  # Times the backlog.
 _ARRIVALS = 1.5  # Cheaper jobs keep coming, and add to the work ahead.
 
 
@@ -40,6 +41,11 @@ def _ahead_s(work_s: Values, order: Indices) -> Values:
     through_s = np.empty_like(work_s)
     through_s[order] = work_s[order].cumsum()
     return through_s - work_s
+
+
+def bound_every_wait(table: Table, backlog_s: float) -> bool:
+    """Near deadlines guard the tail themselves, and more are met if the cheapest go first."""
+    return bool((table[Column.LONGEST_WAIT_S] < _NEAR * backlog_s).all())
 
 
 def aging_within_timeouts_s(table: Table, backlog_s: float) -> float:

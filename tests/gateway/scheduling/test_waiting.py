@@ -149,3 +149,12 @@ def test_a_deadline_that_an_idle_engine_would_miss_is_refused_until_it_is_time_t
 
     assert not is_refused(0, output=90)
     assert [is_refused(now_s) for now_s in (0, 5, 11, 12)] == [True, True, False, True]
+
+
+@pytest.mark.parametrize(("deadline_s", "cheap_first"), [(3000, True), (100_000, False)])
+def test_costs_do_not_fall_while_near_deadlines_bound_every_wait(deadline_s, cheap_first):
+    made = one_at_a_time()
+    (running,) = admit(made, [job(10, 100, deadline_s=deadline_s) for _ in range(10)])
+    made.finish(running, 900, 100)
+    cheap = job(10, 90, deadline_s=deadline_s)
+    assert (admit(made, [cheap], 900) == [cheap]) is cheap_first
