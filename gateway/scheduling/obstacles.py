@@ -8,7 +8,7 @@ from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job, Wait
 
-_UNEVEN = 4  # Counted as waiting, since some hidden engine may be idle while the mean step is slow.
+_UNEVEN = 3  # Counted as waiting, since some hidden engine may be idle while the mean step is slow.
 
 
 class Standing(NamedTuple):

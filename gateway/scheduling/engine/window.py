@@ -28,11 +28,13 @@ _TYPICAL = StepTime()
 class _Size:
     limit: float = _ALIKE
     slowness: float = 1.0  # Of first tokens sent alone, beside a typical engine's.
+    least_slowness: float = math.inf  # Of the latest of those.
     samples: int = 0
 
     def note_alone(self, slowness: float) -> None:
         """It rises sooner than it falls, since too low a mean would hold requests back."""
         self.samples += 1
+        self.least_slowness = min(slowness, self.least_slowness * (1 + 1 / _SAMPLES))
         if self.samples == 1 or slowness < self.slowness:
             self.slowness += (slowness - self.slowness) / min(self.samples, _SAMPLES)
         else:  # It may have queued behind some that were given up on.
@@ -59,7 +61,7 @@ class Window:
     def engines(self, job: Job, together_s: float) -> float:
         """How many there seem to be, if all of them `together` compute its prompt in that time."""
         size = self._size(job)
-        alone_s = size.slowness * _typical_s(job) if size.samples else 0.0
+        alone_s = size.least_slowness * _typical_s(job) if size.samples else 0.0
         return max(1, alone_s / (together_s + self._clock.step_s))
 
     def add(self, job: Job, now_s: float) -> None:
