@@ -91,9 +91,7 @@ class StepTime:
         self._surprises = self._surprises + (1 if error > 0 else -1) if is_further else 0
         if abs(self._surprises) > _MOST_DEVIATIONS:  # The whole engine's speed has changed.
             self._covariance, self._surprises = _PRIOR, 0
-            self.terms = Terms(
-                *(each * math.exp(error) for each in self.terms[:-1]), self.terms.miss
-            )
+            self.terms = Terms(*(terms * math.exp(error)).tolist())._replace(miss=self.terms.miss)
             return True
         error = max(-most, min(error, most))
         self.terms = Terms(*(terms * np.exp(pull * (error / variance))).tolist())
