@@ -42,7 +42,10 @@ def test_paths_and_benchmarks_exist(page):
     text = page.read_text()
     paths = re.findall(r"[ `]((?:gateway|loadgen|deploy|config|tests)/[\w./-]*\w)", text)
     paths += [f"benchmarks/{name}.py" for name in re.findall(r"-m benchmarks\.(\w+)", text)]
-    assert not [path for path in paths if not (ROOT / path).exists()]
+    packages = {
+        f"{each.parent.relative_to(ROOT)}.py" for each in ROOT.glob("benchmarks/*/__main__.py")
+    }
+    assert not [path for path in paths if not (ROOT / path).exists() and path not in packages]
 
 
 @each_page
