@@ -125,7 +125,13 @@ def test_before_one_url_for_three_engines_it_gains_in_overload_and_does_no_harm_
     rate_per_s, most_mean
 ):
     setup = Setup(MACHINES[TYPICAL_MACHINE].spec, Policy(), 3, one_url=True)
-    requests = with_arrivals(generate("documents", 800, 0), rate_per_s, seed=0)
-    found = ratios(requests, setup, LEAST_CONNECTIONS)
+    # One run's p99 rests on eight requests, and varies by over a tenth.
+    runs = [
+        ratios(
+            with_arrivals(generate("documents", 800, n), rate_per_s, n), setup, LEAST_CONNECTIONS
+        )
+        for n in range(3)
+    ]
+    found = {key: sum(run[key] for run in runs) / len(runs) for key in runs[0]}
     assert found["mean"] < most_mean
-    assert max(found["p99"], found["drain"]) < 1.15
+    assert max(found["p99"], found["drain"]) < 1.1
