@@ -94,6 +94,5 @@ class Job:
     tenant: str = ""
     tenant_weight: float = 1.0
     deadline_s: float | None = None  # From its arrival to the end of a useful answer.
-    timeout_hint_s: float | None = None  # When its client would give up. It only affects order.
     progress: Progress = field(default_factory=Progress)
     state: JobState = field(default_factory=JobState)

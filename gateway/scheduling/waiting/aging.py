@@ -60,14 +60,14 @@ class Aging:
     def note_end(self) -> None:
         self._open = max(0, self._open - 1)
 
-    def review(self, backlog_s: float, step_s: float, most_s: float) -> None:
+    def review(self, backlog_s: float, step_s: float) -> None:
         """`backlog_s` is how long the backlog would take to drain."""
         if not (self._tail_guard and self._arrivals):
             return
         ranks, costs_s, turns, outputs = np.array(sorted(self._arrivals)).T
         latency_s = backlog_s + float(outputs.mean()) * step_s
         latency_s = min(latency_s, MOST_STEPS * step_s / _SHARE)
-        self.seconds = min(self._tail_guard * _SHARE * latency_s, most_s)
+        self.seconds = self._tail_guard * _SHARE * latency_s
         logs, shares = np.log(ranks), costs_s * turns / costs_s.sum()
         passing_s = self.seconds * (logs * shares.cumsum() - (logs * shares).cumsum())
         allowed_s = _SLACK * (self._tail_guard - 1) * min(backlog_s, latency_s)

@@ -97,9 +97,9 @@ class Backlog:
 
     def reprice(self, job: Job) -> None:
         job.state.cost_s = self._prices.expected_s(job)
-        limits_s = deadlines.longest_wait_s(job, self._prices), job.timeout_hint_s or math.inf
+        longest_wait_s = deadlines.longest_wait_s(job, self._prices)
         parked = job.state.number in self.parked
-        self.table.write(job, *self._measure(job), job.state.cost_s, *limits_s, parked)
+        self.table.write(job, *self._measure(job), job.state.cost_s, longest_wait_s, parked)
 
     def in_turn(self, count: int) -> list[Job]:
         """The next few jobs of an endless round."""
@@ -141,8 +141,7 @@ class Backlog:
         table, work_s = self.table, self.table[Column.COST_S] * self.seconds_per_cost
         self._backlog_s = backlog_s = float(work_s.sum())
         self.hopeless = deadlines.hopeless(table, work_s, self._now_s)
-        most_s = deadlines.aging_within_timeouts_s(table, backlog_s)
-        self.aging.review(backlog_s, self._prices.step_s, most_s)
+        self.aging.review(backlog_s, self._prices.step_s)
         if deadlines.bound_every_wait(table, backlog_s):
             self.aging.suspend()
         self._read, self._unread, self._appended = {}, self._order(), {}

@@ -46,12 +46,3 @@ def _ahead_s(work_s: Values, order: Indices) -> Values:
 def bound_every_wait(table: Table, backlog_s: float) -> bool:
     """Near deadlines guard the tail themselves, and more are met if the cheapest go first."""
     return bool((table[Column.LONGEST_WAIT_S] < _NEAR * backlog_s).all())
-
-
-def aging_within_timeouts_s(table: Table, backlog_s: float) -> float:
-    """Sorting must not make a client give up that would not in order of arrival."""
-    timeouts_s, costs_s = table[Column.TIMEOUT_S], table[Column.COST_S]
-    spare_s = timeouts_s.min(initial=math.inf, where=timeouts_s > backlog_s) - backlog_s
-    if spare_s == math.inf:
-        return math.inf
-    return float(spare_s / (1 + math.log(costs_s.max() / costs_s.min())))

@@ -16,8 +16,7 @@ class Column(IntEnum):
     WEIGHT = 4
     COST_S = 5
     LONGEST_WAIT_S = 6  # That still lets it end by its deadline.
-    TIMEOUT_S = 7
-    PARKED = 8
+    PARKED = 7
 
 
 class Table:

@@ -217,9 +217,6 @@ class QueuedAdmission(Admission):
             raise deadline_unreachable()
         if self.deadline_s:  # The scheduler counts from now.
             job.deadline_s = self.deadline_s - (incoming.loop.time() - self._incoming.began_s)
-        # A sign of life resets the client's timer.
-        if not (job.background or (job.streamed and incoming.settings.keep_alive)):
-            job.timeout_hint_s = hints.client_timeout_s(incoming.request.headers)
         self.job = job
         self._tell_client(job)
         self._dispatcher.submit(job)

@@ -7,7 +7,6 @@ from hashlib import blake2b
 from gateway.server.outcomes import Outcome, Refusal
 
 _COUNT = re.compile(r"[1-9][0-9]{0,8}")
-_SECONDS = re.compile(r"[0-9]{1,9}(\.[0-9]*)?")
 # The most exact first. Codex's sub-agents share a session, but each has a thread of its own.
 _SESSION_HEADERS = (
     *("x-sortedf-session", "thread-id", "x-claude-code-session-id", "x-session-affinity"),
@@ -25,16 +24,8 @@ def deadline_s(headers: Mapping[str, str]) -> float | None:
     return milliseconds and milliseconds / 1000
 
 
-def client_timeout_s(headers: Mapping[str, str]) -> float | None:
-    """OpenAI's and Anthropic's SDKs send it unasked, so a value that is no time is no error."""
-    for name in ("x-stainless-timeout", "x-stainless-read-timeout"):
-        if (value := headers.get(name)) and _SECONDS.fullmatch(value) and float(value):
-            return float(value)
-    return None
-
-
 def is_retry(headers: Mapping[str, str]) -> bool:
-    """Those SDKs also count their attempts."""
+    """OpenAI's and Anthropic's SDKs count their attempts in a header."""
     return bool(_COUNT.fullmatch(headers.get("x-stainless-retry-count", "")))
 
 

@@ -107,14 +107,6 @@ def test_open_arrivals_seldom_pass_for_fixed_clients(load):
     assert mistakes < 400
 
 
-def test_sorting_makes_no_client_give_up_that_would_not_in_order_of_arrival(open_arrivals):
-    def start_s(**fields):
-        costly = job(10, 100, **fields)
-        return serve(one_at_a_time(tail_guard=5), [costly, job(10, 10)], 1500)[costly]
-
-    assert start_s(timeout_hint_s=400) < 400 < start_s()
-
-
 def test_the_costliest_are_refused_so_that_the_most_end_in_time():
     made = one_at_a_time()
     costly = [job(10, 100, deadline_s=400) for _ in range(10)]
@@ -123,16 +115,9 @@ def test_the_costliest_are_refused_so_that_the_most_end_in_time():
     assert set(costly[4:]) <= set(made.hopeless()) <= set(costly[1:])
 
 
-def test_a_timeout_hint_is_never_a_reason_to_refuse():
-    made = one_at_a_time()
-    admit(made, [job(10, 100, timeout_hint_s=150) for _ in range(10)])
-    assert made.hopeless() == []
-
-
-@pytest.mark.parametrize("field", ["deadline_s", "timeout_hint_s"])
 @pytest.mark.parametrize("seconds", [150, 400, 700, 1000])
-def test_haste_gets_no_job_past_an_older_one_of_its_cost(field, seconds):
-    older, hasty = [job(10, 100) for _ in range(5)], job(10, 100, **{field: seconds})
+def test_haste_gets_no_job_past_an_older_one_of_its_cost(seconds):
+    older, hasty = [job(10, 100) for _ in range(5)], job(10, 100, deadline_s=seconds)
     started = serve(one_at_a_time(), [*older, hasty], 501, lambda: [job(10, 100)])
     assert list(started) == [*older, hasty]
 

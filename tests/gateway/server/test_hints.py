@@ -65,13 +65,9 @@ async def test_a_deadline_that_is_no_time_is_refused(rig, value):
     assert answer.status == 400 and "x-sortedf-deadline-ms" in answer.json["error"]["message"]
 
 
-@pytest.mark.parametrize(
-    ("stated", "timeout_s"), [("30", 30), ("NOT_GIVEN", 7.5), ("0", 7.5), ("inf", 7.5)]
-)
-async def test_an_sdks_timeout_is_a_hint_and_no_deadline(rig, stated, timeout_s):
-    headers = {"x-stainless-timeout": stated, "x-stainless-read-timeout": "7.5"}
-    job = await job_of(rig, chat(), headers=headers)
-    assert (job.timeout_hint_s, job.deadline_s) == (timeout_s, None)
+async def test_an_sdks_timeout_is_no_deadline(rig):
+    job = await job_of(rig, chat(), headers={"x-stainless-timeout": "30"})
+    assert job.deadline_s is None
 
 
 async def test_retry_after_grows_with_the_backlog_up_to_a_minute(rig):
