@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.residency import is_resident
 from gateway.scheduling.job import Job, Wait
 
 _UNEVEN = 3  # Counted as waiting, since some hidden engine may be idle while the mean step is slow.
@@ -17,19 +16,12 @@ class Standing(NamedTuple):
     is_behind_on: Callable[[Ledger], bool] = lambda _: False
     must_yield_on: Callable[[Ledger], bool] = lambda _: False
     spares_sessions: bool = False  # Whether it must leave resident sessions their contexts.
-    is_behind_a_session: bool = False  # One that waits for a place.
     waiting: float = math.inf  # For each engine. With no limit, nothing is held for step time.
 
 
 def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait | None:
-    state, batch, opaque = job.state, ledger.batch, ledger.capacity.opaque
-    if standing.spares_sessions and (
-        ledger.would_evict_a_session(job)
-        or (
-            standing.is_behind_a_session
-            and not is_resident(job, state.cached_tokens, state.shared_tokens)
-        )
-    ):
+    batch, opaque = ledger.batch, ledger.capacity.opaque
+    if standing.spares_sessions and ledger.would_evict_a_session(job):
         return Wait.SESSIONS
     if standing.is_behind_on(ledger):
         return Wait.ORDER

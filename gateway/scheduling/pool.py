@@ -188,7 +188,6 @@ class Pool:
             policy.holds_sessions
             and self._sessions.is_session_sized(job)
             and not backlog.is_owed_a_place(job),
-            min(backlog.parked, default=math.inf) < job.state.number,
             self.waiting(job.priority) / self.prices.engines if holds else math.inf,
         )
 

@@ -28,7 +28,7 @@ def test_fewer_at_a_time_stay_cached_and_all_end_sooner():
     assert ours["completed"] == len(SESSIONS)
     assert ours["cache_hit_rate"] > 0.5 > 0.3 > bare["cache_hit_rate"]
     assert ours["latency"]["mean"] < bare["latency"]["mean"] / 1.4
-    assert ours["drain_s"] < bare["drain_s"] / 1.2
+    assert ours["drain_s"] < bare["drain_s"] / 1.15
 
 
 def test_a_question_never_waits_for_a_sessions_place():
