@@ -39,10 +39,6 @@ class Prices:
         """From its admission to its end, at the engines' present speed."""
         return self._cost_s(job, 0, 0) + output * self.step_s
 
-    def idle_run_s(self, job: Job, output: float) -> float:
-        step_s = self.step_time.terms.base_s + self.step_time.decode_s(1, job.prompt_tokens)
-        return self._cost_s(job, 0, 0) + output * step_s
-
     def _cost_s(self, job: Job, output: float, output_square: float) -> float:
         state, step_time = job.state, self.step_time
         own_tokens = job.prompt_tokens - state.shared_tokens + job.sequences * self._sequence_tokens

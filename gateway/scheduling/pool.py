@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from gateway.scheduling.cost import Prices
-from gateway.scheduling.engine.ledger import RECHECK_S, Ledger
+from gateway.scheduling.engine.ledger import Ledger
 from gateway.scheduling.goals import Goals
 from gateway.scheduling.job import Job, Progress, Wait
 from gateway.scheduling.obstacles import Standing, obstacle
@@ -29,7 +29,6 @@ class Pool:
         self._sessions = sessions
         self._claims = claims
         self._timed = timed
-        self._refusing_since_s = math.inf  # With no answer in between.
         self.goals = Goals(policy)
         self._fresh: set[Job] = set()  # Heads whose forecast no answer has outdated.
 
@@ -60,19 +59,6 @@ class Pool:
         queue = self.classes[job.priority]
         return queue, queue.tenant(job.tenant, now_s)
 
-    def is_too_slow_for(self, job: Job, now_s: float) -> bool:
-        """Whether even a short answer on an idle engine would miss its deadline."""
-        if job.deadline_s is None:
-            return False
-        is_known = any(each.step_time.observations for each in self.placement.in_turn)
-        if job.deadline_s >= self.prices.idle_run_s(job, job.forecast.low if is_known else 1):
-            return False
-        self._refusing_since_s = min(self._refusing_since_s, now_s)
-        if now_s - self._refusing_since_s < RECHECK_S:
-            return True
-        self._refusing_since_s = math.inf  # Only an answer can show that the engines sped up.
-        return False
-
     def look_up(self, job: Job) -> None:
         if job.prefix.keys:
             matches = (each.cache.match(job) for each in self.placement.shortlist(job))
@@ -81,7 +67,6 @@ class Pool:
     def note_answer(self, backlog: Backlog) -> None:
         """The predictor has learned from it, so a few waiting jobs get a new forecast."""
         self._fresh.clear()
-        self._refusing_since_s = math.inf
         for job in backlog.in_turn(FEW):
             self._refresh(job, backlog)
 

@@ -34,7 +34,6 @@ class Scheduler:
         self._running: dict[Job, Ledger] = {}
         self._numbers = count()
         self._yielding: set[Job] = set()  # Running jobs that may have to make way.
-        self._impossible: set[Job] = set()  # Even an idle engine would miss their deadlines.
         self._check_due_s = 0.0
 
     @property
@@ -77,8 +76,6 @@ class Scheduler:
         queue.catch_up(tenant)
         tenant.backlog.note_arrival(job)
         state.held_by = Wait.ORDER if pool.waiting(job.priority) else None
-        if not self.observing and pool.is_too_slow_for(job, now_s):
-            self._impossible.add(job)
         if not (at_once and not state.held_by and self._try(job, now_s)):
             pool.expect(job, now_s)
             queue.add(job, tenant)
@@ -128,7 +125,6 @@ class Scheduler:
             tenant.answered = output_tokens is not None
         elif job.state.number in tenant.backlog.jobs:
             queue.remove(job, tenant)
-            self._impossible.discard(job)
         else:
             return
         tenant.backlog.aging.note_end()
@@ -156,8 +152,7 @@ class Scheduler:
         """Waiting jobs that would miss their deadlines, or make more others miss theirs."""
         queues = () if self.observing else self.backlogs.values()
         backlogs = (tenant.backlog for queue in queues for tenant in queue.waiting.values())
-        late = (job for each in backlogs for job in each.hopeless if job.state.number in each.jobs)
-        return list(dict.fromkeys([*self._impossible, *late]))
+        return [job for each in backlogs for job in each.hopeless if job.state.number in each.jobs]
 
     def evictions(self, now_s: float, limit: float) -> list[Job]:
         """Requeue the jobs that must make way, and return them.
@@ -199,8 +194,6 @@ class Scheduler:
 
     def _try(self, job: Job, now_s: float, claim: Claim | None = None) -> bool:
         pool = self.pools[job.model]
-        if job in self._impossible:
-            return False
         if self.observing:
             ledger = next(iter(pool.placement.candidates(job, now_s)), None)
         else:

@@ -122,18 +122,11 @@ def test_haste_gets_no_job_past_an_older_one_of_its_cost(seconds):
     assert list(started) == [*older, hasty]
 
 
-def test_a_deadline_that_an_idle_engine_would_miss_is_refused_until_it_is_time_to_check():
-    made = scheduler(engine := ledger())
-    engine.step_time.observations = 1
-
-    def is_refused(now_s, output=400):
-        made.submit(each := job(10, output, deadline_s=100), now_s, at_once=True)
-        refused = made.admit(now_s) == [] and made.hopeless() == [each]
-        made.finish(each, now_s)
-        return refused
-
-    assert not is_refused(0, output=90)
-    assert [is_refused(now_s) for now_s in (0, 5, 11, 12)] == [True, True, False, True]
+def test_a_job_that_seems_too_slow_for_its_deadline_runs_if_there_is_room_and_else_is_refused():
+    made = one_at_a_time()
+    first, second = (job(10, 400, deadline_s=100) for _ in range(2))
+    assert admit(made, [first, second]) == [first]
+    assert made.hopeless() == [second]
 
 
 @pytest.mark.parametrize(("deadline_s", "cheap_first"), [(3000, True), (100_000, False)])
