@@ -60,8 +60,8 @@ class Placement:
             return sorted(able, key=lambda each: not each.is_in_doubt)
         name = job.opening if job.session is None else job.session
         returns = name is not None and self._sessions.chance_of_return(job) > 1 / 2
-        if returns and any(each.has_unseen_clients for each in able):
-            # Replicas that cannot see each other still agree on a hash.
+        if returns and not state.home and able[0].share < 1:
+            # While Redis is down, replicas cannot see each other but still agree on a hash.
             able = _able(job, self.ledgers)
             return [max(able, key=lambda each: blake2b(f"{name} {each.name}".encode()).digest())]
         if not (state.cached_tokens or state.home):  # As for most jobs, no engine has any of it.

@@ -19,7 +19,6 @@ from gateway.scheduling.engine.window import Window
 from gateway.scheduling.job import Job
 
 RECHECK_S = 10  # How long old answers may keep work from an engine.
-_REPORT_MEMORY = 60
 
 
 @dataclass(slots=True)
@@ -50,7 +49,6 @@ class Ledger:
         self._hit_rate = HitRate()
         self._token_delay_s: float | None = None
         self._reviewed_step = self._now_s = self._used_s = 0.0
-        self._reported = self._unseen = 0.0  # Sequences in recent reports; and of other clients.
 
     @property
     def capacity(self) -> Capacity:
@@ -111,11 +109,6 @@ class Ledger:
     def resident_sessions(self) -> int:
         turns = sum(job.state.history_tokens > 0 for job in self.jobs)
         return turns + len(self.cache.resident(self._now_s))
-
-    @property
-    def has_unseen_clients(self) -> bool:
-        """Whether much of its work comes from elsewhere, as from replicas with no Redis."""
-        return self.share == 1 and self._unseen > 1 + self._reported / 4
 
     def advance(self, now_s: float) -> None:
         if now_s == self._now_s != 0:
@@ -211,9 +204,6 @@ class Ledger:
             self.batch.meter.note_queue(report.running, report.waiting + report.deferred, now_s)
             size = self.memory.cache_tokens
             self._hit_rate.observe(report, self.prompt_tokens, self.cached_tokens, size)
-            inside, kept = report.running + report.waiting, 1 - 1 / _REPORT_MEMORY
-            self._reported = self._reported * kept + inside
-            self._unseen = self._unseen * kept + inside - self.sequences
 
     @property
     def _idle_room(self) -> float:

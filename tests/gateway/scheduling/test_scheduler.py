@@ -283,3 +283,14 @@ def test_an_engine_that_was_slow_gets_a_job_soon_and_is_then_known_to_be_quick(b
     assert [engine_at(now_s) for now_s in (3961, 3965, 3975)] == [quick, quick, slow]
     assert slow.step_s == pytest.approx(0.02)
     assert slow.step_time.terms.base_s < 0.04
+
+
+@pytest.mark.parametrize(("share", "engines_used"), [(1 / 2, 1), (1, 4)])
+def test_only_while_redis_is_down_is_a_new_session_placed_by_its_hash(share, engines_used):
+    engines = [ledger(10_000) for _ in range(4)]
+    for each in engines:
+        each.share = share
+    made = scheduler(*engines)
+    made.sessions.chance_of_return = lambda _: 1
+    started = admit(made, [job(100, opening=7) for _ in range(4)])
+    assert len({each.state.engine for each in started}) == engines_used
