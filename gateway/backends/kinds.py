@@ -154,8 +154,6 @@ class Vllm(Generic):
             waiting=report.waiting - deferred,
             deferred=deferred,
             prefix_queries=total(page, "vllm:prefix_cache_queries_total"),
-            prefix_hits=total(page, "vllm:prefix_cache_hits_total"),
-            offload_hits=total(page, "vllm:external_prefix_cache_hits_total"),
         )
 
     def _deferred(self, page: bytes, waiting: int) -> int:
@@ -206,15 +204,7 @@ class Sglang(Generic):
 
     def report(self, page: bytes) -> Report | None:
         report, queries = super().report(page), total(page, "sglang:prompt_tokens_total")
-        if report is None or queries is None:
-            return report
-        cached = series(page, "sglang:cached_tokens_total")
-        far = [n for labels, n in cached if labels.get("cache_source") in ("host", "storage")]
-        return report._replace(
-            prefix_queries=queries,
-            prefix_hits=int(sum(n for _, n in cached) - sum(far)),
-            offload_hits=int(sum(far)) if far else None,
-        )
+        return report and report._replace(prefix_queries=queries)
 
     async def reports_without_metrics(self, get: Get) -> list[Report]:
         """Its metrics are off by default."""

@@ -122,5 +122,4 @@ def _report(engine: EngineModel) -> Report:
         len(engine.waiting),
         engine.used_tokens / engine.spec.usable_tokens,
         prefix_queries=engine.queried_tokens,
-        prefix_hits=engine.hit_tokens,
     )

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from gateway.scheduling.engine.batch import Batch
 from gateway.scheduling.engine.cache import PrefixCache
 from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.hits import HitRate
 from gateway.scheduling.engine.memory import Memory, Report
 from gateway.scheduling.engine.meter import REVIEW_STEPS
 from gateway.scheduling.engine.reservations import Holdings, Reservations
@@ -46,7 +45,6 @@ class Ledger:
         self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.
         self._residency = Residency(self.cache, self.step_time)
-        self._hit_rate = HitRate()
         self._token_delay_s: float | None = None
         self._reviewed_step = self._now_s = self._used_s = 0.0
 
@@ -202,13 +200,11 @@ class Ledger:
         self.memory.observe(report, self.reservations.sent(), self.cache.shared_tokens)
         if report:
             self.batch.meter.note_queue(report.running, report.waiting + report.deferred, now_s)
-            size = self.memory.cache_tokens
-            self._hit_rate.observe(report, self.prompt_tokens, self.cached_tokens, size)
 
     @property
     def _idle_room(self) -> float:
         size = min(self.budget_tokens, self.memory.cache_tokens)
-        return size * self._hit_rate.scale - self.used_tokens
+        return size - self.used_tokens
 
     def _settle(self) -> None:
         """After any change."""

@@ -28,9 +28,7 @@ class Report(NamedTuple):
     waiting: int  # For memory, a slot or their turn to be computed.
     usage: float | None = None  # The share of the cache in use.
     deferred: int = 0  # Waiting for something else, such as an adapter. Others may pass them.
-    prefix_queries: int | None = None  # Prompt tokens looked up since the engine started.
-    prefix_hits: int | None = None  # Those found in its own cache.
-    offload_hits: int | None = None  # Those found in an offloaded or external cache.
+    prefix_queries: int | None = None  # A counter, which shows that the page is alive.
     held_tokens: int | None = None  # Where no share is known. It shows that the page is alive.
 
 

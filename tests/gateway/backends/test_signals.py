@@ -39,28 +39,6 @@ def test_requests_that_wait_for_an_adapter_are_told_apart(page, deferred):
     assert KINDS["vllm"].report((QUEUE + page).encode()) == Report(2, 5 - deferred, None, deferred)
 
 
-@pytest.mark.parametrize(
-    ("kind", "page"),
-    [
-        (
-            "vllm",
-            QUEUE + 'vllm:prefix_cache_queries_total{engine="0"} 60\n'
-            'vllm:prefix_cache_queries_total{engine="1"} 40\n'
-            "vllm:prefix_cache_hits_total 30\nvllm:external_prefix_cache_hits_total 20\n",
-        ),
-        (
-            "sglang",
-            "sglang:num_running_reqs 0\nsglang:num_queue_reqs 0\nsglang:prompt_tokens_total 100\n"
-            'sglang:cached_tokens_total{cache_source="device"} 30\n'
-            'sglang:cached_tokens_total{cache_source="host"} 20\n',
-        ),
-    ],
-)
-def test_hits_in_the_prefix_cache_and_beyond_it_are_read(kind, page):
-    report = KINDS[kind].report(page.encode())
-    assert (report.prefix_queries, report.prefix_hits, report.offload_hits) == (100, 30, 20)
-
-
 async def test_a_sleeping_engine_gets_nothing_until_it_wakes(rig):
     engine, gateway = await rig.pair(Call.finish, timeouts=QUICK_PROBES)
     awake = 0
