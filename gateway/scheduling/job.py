@@ -70,7 +70,6 @@ class JobState:
     least_output: int = 0  # What it produced before an eviction.
     evictions: int = 0
     paced_s: float = 0.0  # For how long its start holds back other jobs that yield.
-    may_spill: bool = False  # To an engine that lacks its prefix.
 
 
 @dataclass(eq=False, slots=True)

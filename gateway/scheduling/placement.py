@@ -69,12 +69,6 @@ class Placement:
             able.sort(key=lambda e: e.step_time.compute_s(0, prompt) + output * e.token_delay_s)
             return able
         cached = {each: _cached_tokens(job, each) for each in able}
-        if (
-            job.background
-            and not job.state.may_spill
-            and 2 * max(cached.values()) > job.prompt_tokens
-        ):
-            return [each for each in able if cached[each] == max(cached.values())]
         # A start that many jobs share is computed once on an engine, for all that follow.
         sharers = 1 + sum(each.cache.sharers(job) for each in able if cached[each])
         prompt_s = {each: _prompt_s(job, each, cached[each], sharers) for each in able}
@@ -84,9 +78,9 @@ class Placement:
                 each.name != job.state.home,
             )
         )
-        if not job.state.history_tokens:
+        if not (state.history_tokens or job.background):
             return able
-        # A turn leaves its context behind only once waiting for it has cost as much as the move.
+        # It leaves its cached prefix behind only once waiting for it has cost as much as the move.
         best, waited_s = able[0], now_s - job.state.arrival_s
         return [
             each

@@ -15,7 +15,6 @@ from gateway.scheduling.policy import Policy
 from gateway.scheduling.sessions import Sessions
 from gateway.scheduling.waiting.backlog import Backlog, Timed
 from gateway.scheduling.waiting.claims import Claim, Claims
-from gateway.scheduling.waiting.held import Held
 from gateway.scheduling.waiting.tenants import FairQueue, Tenant
 
 
@@ -72,12 +71,12 @@ class Pool:
 
     def in_order(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
         """Each job is tried before the next is read. It ends when no engine is left to try."""
-        held = Held()
+        held: set[Job] = set()
         done: set[Tenant] = set()
-        while len(held.jobs) < 2 * FEW and (tenant := queue.next_tenant(done)):
+        while len(held) < 2 * FEW and (tenant := queue.next_tenant(done)):
             backlog = tenant.backlog
             backlog.advance(now_s)
-            if not held.jobs and backlog.parked:
+            if not held and backlog.parked:
                 self._unpark(backlog, now_s)
             if not (job := backlog.head(held)):
                 done.add(tenant)
@@ -94,10 +93,6 @@ class Pool:
                 return
             if self._all_are_kept(job.priority, backlog.rank(job)):
                 done.add(tenant)
-        # Some engine has found no other work, so it may compute a prefix that another has.
-        if job := next(iter(held.groups), None):
-            job.state.may_spill = True
-            yield queue.claim(job, queue.waiting[job.tenant], now_s), job
 
     def find_room(self, job: Job, now_s: float, claim: Claim | None = None) -> Ledger | None:
         """If there is none, a job with a `claim` keeps the engines that it waits for."""

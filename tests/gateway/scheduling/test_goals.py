@@ -91,21 +91,12 @@ def test_it_does_not_evict_the_context_of_a_live_session():
     assert admit(made, now_s=41) == [big]
 
 
-def test_lines_with_one_prefix_run_on_one_engine_unless_another_has_nothing_else():
-    def engines_by_group(groups):
-        made = scheduler(*(ledger(1300, terms=TERMS, prefix_caching=True) for _ in range(2)))
-        lines = [
-            line(1100, 10, prefix=prefix(*((group, n) for n in range(10)), (group, -1 - number)))
-            for group in range(groups)
-            for number in range(5)
-        ]
-        started = admit(made, lines)
-        return [
-            len({e.state.engine for e in started if e.prefix.keys[0][0] == group})
-            for group in range(groups)
-        ]
-
-    assert (engines_by_group(2), engines_by_group(1)) == ([1, 1], [2])
+def test_a_line_waits_for_the_engine_with_its_prefix_as_long_as_computing_it_would_take():
+    made = scheduler(*(ledger(1300, prefix_caching=True) for _ in range(2)))
+    first, second = (line(1200, 1, prefix=prefix(*range(10), last)) for last in (-1, -2))
+    assert admit(made, [first, second]) == [first]
+    assert admit(made, now_s=6) == [second]
+    assert second.state.engine != first.state.engine
 
 
 def test_chats_on_another_replica_count_as_traffic():
