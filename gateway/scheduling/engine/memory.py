@@ -64,8 +64,7 @@ class Memory:
         self.slots: int | None = None  # Kept until it is disproved, or long not reached.
         self.allocation = Allocation(capacity.first_tokens or capacity.kv_tokens)
         self._readings: deque[_Reading] = deque(maxlen=_KEPT_REPORTS)
-        self._past: deque[_Moment] = deque(maxlen=_KEPT_REPORTS)  # The newest first.
-        self._mismatch = np.zeros(_KEPT_REPORTS)  # By lag: between their counts and the reports'.
+        self._past: deque[_Moment] = deque(maxlen=2)  # The newest first.
         self._last = Report(0, 0)
         self._first_seen = _Moment((), 0, 0)  # When the last report first came.
         self._reports_below_slots = 0
@@ -118,8 +117,7 @@ class Memory:
             self._foreign_share *= _KEPT
             return
         inside = report.running + report.waiting + report.deferred
-        lag = self._lag(inside)
-        then, before = self._past[lag], self._past[min(lag + 1, len(self._past) - 1)]
+        then, before = self._past[0], self._past[-1]
         running, waiting = _split(then.sent, report.running)
         reading = self._read(running, then.shared_tokens, report.usage)
         fixed = self.sequence_tokens * reading.sequences
@@ -164,13 +162,6 @@ class Memory:
             self.learned_tokens = max(1, round(self.allocation.once.held_tokens))
         if self.allocation.was_full or self.allocation.once.tokens > self.size_tokens:
             self.size_tokens = self.allocation.once.tokens
-
-    def _lag(self, inside: int) -> int:
-        """How many reports ago the ledger was as this one says, by how counts have matched."""
-        counts = np.array([each.sequences for each in self._past])
-        self._mismatch *= _KEPT
-        self._mismatch += abs(np.pad(counts, (0, _KEPT_REPORTS - counts.size), "edge") - inside)
-        return int(self._mismatch[: counts.size].argmin())
 
     def _read(self, running: Sequence[Sent], shared_tokens: float, usage: float) -> _Reading:
         block = self.capacity.block_tokens
