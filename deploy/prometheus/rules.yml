@@ -93,14 +93,12 @@ groups:
           action: Read the engine's `problem` in the gateway's /status.
 
       - alert: SortedfEngineHoldsUnknownWork
-        # A cache that holds less than it states is corrected for too, and needs no action.
         expr: |
           max by (job, engine) (sortedf_kv_correction_tokens) / (max by (job, engine) (sortedf_kv_budget_tokens) > 0) > 0.25
-          unless on (job, engine) sortedf_kv_learned_tokens < 0.9 * sortedf_kv_budget_tokens
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: Over a quarter of an engine's budget is held outside the ledger.
+          summary: Over a quarter of an engine's budget is held by requests that bypass the gateway.
           action: Look for clients that bypass the gateway, and for replicas without Redis.
 
       - alert: SortedfBudgetContradicted

@@ -44,10 +44,10 @@ tests:
       - {series: 'sortedf_kv_correction_tokens{instance="b", engine="e"}', values: 200x20}
       - {series: 'sortedf_kv_budget_tokens{engine="bypassed"}', values: 1000x20}
       - {series: 'sortedf_kv_correction_tokens{engine="bypassed"}', values: 300x20}
-      - {series: 'sortedf_kv_learned_tokens{engine="bypassed"}', values: 1000x20}
+      - {series: 'sortedf_kv_learned_tokens{engine="bypassed"}', values: 700x20}
       - {series: 'sortedf_kv_budget_contradicted{engine="bypassed"}', values: 0x20}
       - {series: 'sortedf_kv_budget_tokens{engine="overstated"}', values: 1000x20}
-      - {series: 'sortedf_kv_correction_tokens{engine="overstated"}', values: 700x20}
+      - {series: 'sortedf_kv_correction_tokens{engine="overstated"}', values: 0x20}
       - {series: 'sortedf_kv_learned_tokens{engine="overstated"}', values: 300x20}
       - {series: 'sortedf_kv_budget_contradicted{engine="overstated"}', values: 1x20}
       - {series: 'sortedf_kv_used_tokens{engine="unstated"}', values: 100x20}

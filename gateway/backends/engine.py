@@ -24,7 +24,6 @@ log = logging.getLogger("sortedf")
 
 _MAX_COUNTS_AT_ONCE = 64  # A burst must not flood the engine's front end instead of its cache.
 _CONTRADICTION = 1.5  # A budget that is off by this factor is no mere margin.
-_FULL = 0.9  # Of the cache. From here on, a queue may be for memory.
 _DEFAULTS = Capacity(1 << 40)
 _UNKNOWN_TOKENS = 1 << 26  # Stands in for a size that nobody states, and never binds.
 
@@ -44,6 +43,7 @@ class Engine:
         self.metrics_up = False
         self.worked_at_s = self.queued_at_s = -math.inf  # When it last showed either.
         self.budget_contradicted = False
+        self.correction_tokens = 0.0  # What it holds for requests that went around the gateway.
         self.retired = False
         self.drained = False  # An operator has taken it out of service.
         self.passing_through = 0
@@ -92,13 +92,8 @@ class Engine:
     @property
     def learned_tokens(self) -> int | None:
         """What its cache is found to hold, for requests like the recent ones."""
-        tokens = self.ledger.memory.learned_tokens
+        tokens = round(self.ledger.memory.kv_tokens)
         return tokens if self.kv_budget or tokens < _UNKNOWN_TOKENS else None
-
-    @property
-    def correction_tokens(self) -> float:
-        """What it holds for requests that the ledger does not know."""
-        return self.ledger.memory.foreign_tokens
 
     @property
     def problem(self) -> str | None:
@@ -158,11 +153,15 @@ class Engine:
         self.address.connection_failed(error)
         self.publish()
 
-    def observe(self, report: Report | None, page: bytes) -> None:
-        """`page` has its own part of the metrics."""
-        self.metrics_up, now_s = report is not None, asyncio.get_running_loop().time()
-        self.ledger.observe(report and self._with_adapters(report), now_s)
+    def observe(self, report: Report | None, bypass_usage: float) -> None:
+        """Pass a cleaned report on to the scheduler."""
+        self.ledger.observe(report, asyncio.get_running_loop().time())
+        self.correction_tokens = bypass_usage * (self.kv_budget or 0)
         self._check_budget()
+
+    def note_gauges(self, report: Report | None, page: bytes) -> None:
+        """Note signs of work and of a queue, whoever's they are. `page` has this rank's metrics."""
+        self.metrics_up, now_s = report is not None, asyncio.get_running_loop().time()
         if report:
             work = total(page, self.kind.output_metric), report.usage
             if self._work not in (None, work) and report.running:
@@ -215,7 +214,6 @@ class Engine:
             and not (kind.hard or (opaque and backend.prefix_caching is None)),
             up_front_tokens=0 if opaque else kind.up_front_tokens,
             first_tokens=facts.kv_tokens or facts.least_tokens,
-            shares_once_freed=kind.shares_once_freed,
             hard=kind.hard and not opaque,
             opaque=opaque,
             capped=bool(self.target.kv_budget),
@@ -227,16 +225,8 @@ class Engine:
         """A backend's settings are for all its ranks together."""
         return setting and max(1, setting // (len(self.address.ranks) or 1))
 
-    def _with_adapters(self, report: Report) -> Report:
-        """While several adapters are in use, an unexplained queue is no sign of a full engine."""
-        if self.kind.explains_queue or (report.usage or 0) >= _FULL:
-            return report
-        if len({job.model for job in self.ledger.jobs}) < 2:
-            return report
-        return report._replace(waiting=0, deferred=report.deferred + report.waiting)
-
     def _check_budget(self) -> None:
-        budget, learned = self._share_of(self.target.kv_budget), self.ledger.memory.learned_tokens
+        budget, learned = self._share_of(self.target.kv_budget), self.ledger.memory.kv_tokens
         contradicted = bool(budget and not 1 / _CONTRADICTION < learned / budget < _CONTRADICTION)
         if contradicted and not self.budget_contradicted:
             log.warning(

@@ -54,13 +54,13 @@ class Generic:
     continues_messages = False  # Whether it goes on from a last assistant message, with new text.
     keeps_white_space = False  # At the end of that message, whatever the chat template does.
     up_front_tokens = 0
-    shares_once_freed = False
     kept_back_share = most_kept_back_tokens = 0.0
     hard = False
     stops_on_hang_up = True
     sums_usage = True
     running_metric = waiting_metric = output_metric = ""
     usage_metrics: tuple[str, ...] = ()
+    held_metric = ""  # Where there is no usage gauge, this one shows that the page is not frozen.
     counter_metrics: tuple[str, ...] = ()  # The first that a page has never falls.
 
     async def facts(self, get: Get) -> Facts:
@@ -150,11 +150,7 @@ class Vllm(Generic):
         if not (report := super().report(page)):
             return None
         deferred = min(report.waiting, self._deferred(page, report.waiting))
-        return report._replace(
-            waiting=report.waiting - deferred,
-            deferred=deferred,
-            prefix_queries=total(page, "vllm:prefix_cache_queries_total"),
-        )
+        return report._replace(waiting=report.waiting - deferred, deferred=deferred)
 
     def _deferred(self, page: bytes, waiting: int) -> int:
         if reasons := series(page, "vllm:num_requests_waiting_by_reason"):
@@ -202,10 +198,6 @@ class Sglang(Generic):
             ranks=_several(map(str, range(len(ranks)))),
         )
 
-    def report(self, page: bytes) -> Report | None:
-        report, queries = super().report(page), total(page, "sglang:prompt_tokens_total")
-        return report and report._replace(prefix_queries=queries)
-
     async def reports_without_metrics(self, get: Get) -> list[Report]:
         """Its metrics are off by default."""
         loads = (await get("/v1/loads?include=core")).fields().get("loads")
@@ -232,8 +224,8 @@ class Tgi(Generic):
     other_model_names = ("tgi",)  # The name that its own examples send.
     continues_messages = True
     up_front_tokens = 1024
-    shares_once_freed = True
     running_metric, waiting_metric = "tgi_batch_current_size", "tgi_queue_size"
+    held_metric = "tgi_batch_current_max_tokens"
     counter_metrics = ("tgi_request_count",)
 
     async def facts(self, get: Get) -> Facts:
@@ -247,10 +239,6 @@ class Tgi(Generic):
             prefix_caching=True,
         )
 
-    def report(self, page: bytes) -> Report | None:
-        report = super().report(page)
-        return report and report._replace(held_tokens=total(page, "tgi_batch_current_max_tokens"))
-
     def count_text(self, text: str) -> Call:
         return "/tokenize", {"inputs": text}
 
@@ -263,16 +251,13 @@ class TensorRtLlm(Generic):
     metrics_path = "/prometheus/metrics"  # Reading its /metrics empties that page.
     up_front_tokens = 1 << 40  # By default it admits a request only if all of `max_tokens` fits.
     running_metric, waiting_metric = "trtllm_num_requests_running", "trtllm_num_requests_waiting"
+    held_metric = "trtllm_kv_cache_used_blocks"
 
     async def facts(self, get: Get) -> Facts:
         page = (await get("/metrics")).body
         block = int(max(values(page, "trtllm_kv_cache_tokens_per_block"), default=0))
         blocks = total(page, "trtllm_kv_cache_max_blocks") or 0
         return Facts(positive(blocks * block), prefix_caching=True)
-
-    def report(self, page: bytes) -> Report | None:
-        report = super().report(page)
-        return report and report._replace(held_tokens=total(page, "trtllm_kv_cache_used_blocks"))
 
 
 class LlamaCpp(Generic):

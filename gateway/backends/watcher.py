@@ -6,19 +6,14 @@ have ended. If it comes back before that, it keeps its ledger.
 
 import asyncio
 import logging
-from collections import deque
 from collections.abc import Callable
 
 from gateway.backends.address import Address
 from gateway.backends.engine import Engine
-from gateway.backends.exposition import split_by, total
-from gateway.backends.signs import Count
-from gateway.scheduling.engine.memory import Report
-from gateway.scheduling.job import Job
+from gateway.backends.exposition import split_by
+from gateway.backends.reports import ReportCleaner
 
 log = logging.getLogger("sortedf")
-
-_LATE_PROBES = 2  # Gauges may be this much older than the page that has them.
 
 
 class Watcher:
@@ -30,8 +25,7 @@ class Watcher:
         self._optimistic = optimistic
         self._on_change = on_change
         self._hid = False
-        self._last: tuple[int | None, list[Report | None]] | None = None
-        self._sent: deque[list[set[Job]]] = deque(maxlen=_LATE_PROBES + 1)
+        self._cleaner = ReportCleaner()
         self._task = asyncio.create_task(self._watch())
 
     def close(self) -> None:
@@ -59,11 +53,14 @@ class Watcher:
         for engine in self.engines.values():
             engine.publish()
         if before != [*self.engines]:
-            self._sent.clear()
+            self._cleaner = ReportCleaner()
             self._on_change()
         if address.hidden_fleet and not self._hid:
             log.warning("%s hides several engines: %s", address.url, address.hidden_fleet)
         self._hid = bool(address.hidden_fleet)
+
+    def _active_engines(self) -> list[Engine]:
+        return [each for each in self.engines.values() if not each.retired]
 
     async def _watch(self) -> None:
         address = self.address
@@ -83,7 +80,7 @@ class Watcher:
 
     async def _read_gauges(self) -> None:
         address, kind = self.address, self.address.kind
-        engines = [each for each in self.engines.values() if not each.retired]
+        engines = self._active_engines()
         if kind.metrics_wake_it and not any(each.ledger.jobs for each in engines):
             return
         page = await address.read_metrics()
@@ -93,36 +90,21 @@ class Watcher:
             loads = await kind.reports_without_metrics(address.get_optional)
             reports = [*loads] if len(loads) == len(pages) else reports
         address.signs.compare(page, kind)
-        if len(reports) != len(engines):  # It was rearranged meanwhile.
-            return
-        # The rest of a page goes on changing while the engine's core stands still.
-        state = total(page, *kind.counter_metrics), reports
-        self._count(engines, reports, frozen=state == self._last)
-        self._last = state
+        if engines != self._active_engines() or len(reports) != len(engines):
+            return  # It was rearranged meanwhile.
+        readings = self._cleaner.read(engines, reports, page)
+        if len(counts := [each.count for each in readings if each.count]) == len(engines):
+            address.signs.count(counts)
         if address.hidden_fleet:
-            engines[0].observe(None, b"")
+            engines[0].note_gauges(None, b"")
+            engines[0].observe(None, 0.0)
             engines[0].health.asleep = False
             return
-        for engine, report, part in zip(engines, reports, pages, strict=True):
-            engine.observe(report, part)
+        for engine, report, part, reading in zip(engines, reports, pages, readings, strict=True):
+            engine.note_gauges(report, part)
+            engine.observe(reading.report, reading.bypass_usage)
         running = any(each and each.running for each in reports)
         suspect = any(each.health.asleep or (each.ledger.jobs and not running) for each in engines)
         asleep = await kind.asleep(page, address.get_optional, suspect)
         for engine in engines:
             engine.health.asleep = asleep
-
-    def _count(self, engines: list[Engine], reports: list[Report | None], frozen: bool) -> None:
-        """Set the requests that the gauges show against those that were sent."""
-        self._sent.append([set(each.ledger.jobs) for each in engines])
-        if frozen or len(self._sent) <= _LATE_PROBES:
-            return
-        counts = []
-        for report, history in zip(reports, zip(*self._sent, strict=False), strict=False):
-            if report is None:
-                return
-            # A stream without a token may still be in the engine's front end.
-            lasting = set.intersection(*history)
-            least = sum(bool(job.progress.tokens) or not job.streamed for job in lasting)
-            most = sum(job.sequences for job in set.union(*history))
-            counts.append(Count(report.running + report.waiting + report.deferred, least, most))
-        self.address.signs.count(counts)

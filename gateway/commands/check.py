@@ -157,8 +157,7 @@ def _learned(engine: dict[str, Any]) -> dict[str, str]:
     terms, count = engine["step_time"], engine["step_observations"]
     hits = engine["cached_tokens"] / max(1, engine["prompt_tokens"])
     return {
-        "cache holds": f"{engine['kv_learned_tokens'] or 0} tokens; "
-        f"a sequence takes {engine['kv_sequence_tokens']} beyond its own",
+        "cache holds": f"{engine['kv_learned_tokens'] or 0} tokens",
         "sequences": f"at most {engine['slots']}",
         "cache hits": f"{hits:.0%} of {engine['prompt_tokens']} prompt tokens, as expected",
         "sessions": f"{engine['resident_sessions']} resident",

@@ -20,13 +20,12 @@ class Prices:
         self.engines = 1
         self.step_s = Terms().base_s
         self.budget = self._slots = 100_000.0  # For jobs that wait for their first engine.
-        self._sequence_tokens = 0.0
 
     def follow(self, ledgers: Sequence[Ledger]) -> None:
         if rows := [_row(each) for each in ledgers if each.open]:
             self.engines = len(rows)
             means = (sum(column) / len(rows) for column in zip(*rows, strict=True))
-            self.step_s, self.budget, self._slots, self._sequence_tokens, *terms = means
+            self.step_s, self.budget, self._slots, *terms = means
             self.step_time.terms = Terms(*terms)
 
     def expected_s(self, job: Job) -> float:
@@ -41,7 +40,7 @@ class Prices:
 
     def _cost_s(self, job: Job, output: float, output_square: float) -> float:
         state, step_time = job.state, self.step_time
-        own_tokens = job.prompt_tokens - state.shared_tokens + job.sequences * self._sequence_tokens
+        own_tokens = job.prompt_tokens - state.shared_tokens
         growth = job.sequences * output_square / 2
         steps = (own_tokens * output + growth) / self.budget
         if self._as_printed:
@@ -55,5 +54,5 @@ class Prices:
 
 
 def _row(ledger: Ledger) -> tuple[float, ...]:
-    sizes = ledger.memory.room(0), ledger.slots, ledger.memory.sequence_tokens
+    sizes = ledger.memory.cache_tokens, ledger.slots
     return ledger.step_s, *sizes, *ledger.step_time.terms

@@ -51,7 +51,7 @@ class Goals:
             return spare_s > 0  # Even a job that is too large for the goals must run some time.
         cached, shared = ledger.cache.match(job)
         sequences = ledger.sequences + job.sequences
-        room_tokens = _START * ledger.memory.room(sequences, ledger.share)
+        room_tokens = _START * ledger.budget_tokens
         return (
             spare_s >= batch.work_s(job, cached) / job.forecast.mean
             and sequences <= _START * ledger.slots

@@ -21,10 +21,6 @@ class Prefix(NamedTuple):
             return 0
         return bisect_left(self.keys, True, key=lambda key: key not in known)
 
-    def tokens_in(self, known: Container[int]) -> int:
-        blocks = self.blocks_in(known)
-        return blocks and self.ends[blocks - 1]
-
 
 NO_PREFIX = Prefix((), ())
 

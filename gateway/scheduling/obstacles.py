@@ -47,6 +47,6 @@ def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait
         return Wait.PREFILL
     if opaque and not ledger.capacity.capped:
         return None
-    if not ledger.reservations.fits(job, shared, ledger.memory.room(sequences, ledger.share)):
+    if not ledger.reservations.fits(job, shared, ledger.budget_tokens):
         return Wait.MEMORY
     return None

@@ -120,6 +120,7 @@ class Pool:
             # No room is drained for one that lacks none, or that the engine may well refuse.
             keeps_all = waits[best] != Wait.STEP_TIME and tenant.answered
             self._claims.keep(best.name, job.priority, -math.inf if keeps_all else rank)
+            best.memory.has_held_a_job |= waits[best] == Wait.MEMORY
             if waits[best] in (Wait.MEMORY, Wait.SLOTS):
                 self._claims.short_of_room.setdefault(best.name, job.priority)
         return None

@@ -117,9 +117,5 @@ class Gated:
 
 
 def _report(engine: EngineModel) -> Report:
-    return Report(
-        len(engine.running),
-        len(engine.waiting),
-        engine.used_tokens / engine.spec.usable_tokens,
-        prefix_queries=engine.queried_tokens,
-    )
+    usage = engine.used_tokens / engine.spec.usable_tokens
+    return Report(len(engine.running), len(engine.waiting), usage)

@@ -13,7 +13,6 @@ class Capacity:
     prefix_caching: bool = False
     up_front_tokens: int = 0  # How much of `max_tokens` the engine takes at a time.
     first_tokens: int | None = None  # With those: what surely fits, if `kv_tokens` may not.
-    shares_once_freed: bool = False  # A prompt can be shared only after its request has ended.
     hard: bool = False  # Overflow fails every running request, so no forecast is trusted.
     opaque: bool = False  # `kv_tokens` is unknown, or is one hidden engine's. Streams must tell.
     capped: bool = False  # An operator set `kv_tokens`, so no more is used whatever is learned.

@@ -46,7 +46,7 @@ class Ledger:
         self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.
         self._residency = Residency(self.cache, self.step_time)
         self._token_delay_s: float | None = None
-        self._reviewed_step = self._now_s = self._used_s = 0.0
+        self._reviewed_step = self._now_s = self._used_s = self._reported_s = 0.0
 
     @property
     def capacity(self) -> Capacity:
@@ -84,7 +84,7 @@ class Ledger:
     @property
     def budget_tokens(self) -> float:
         """What the sequences now on the engine may hold."""
-        return self.memory.room(self.sequences, self.share)
+        return self.memory.budget_tokens * self.share
 
     @property
     def slots(self) -> int:
@@ -97,10 +97,9 @@ class Ledger:
         """A full step, times the share that running jobs and sessions between turns have taken."""
         if self._token_delay_s is None:
             memory, sequences = self.memory, self.sequences
-            tokens = self.used_tokens + memory.sequence_tokens * sequences
-            tokens += self.cache.resident_tokens(self._now_s)
+            tokens = self.used_tokens + self.cache.resident_tokens(self._now_s)
             full_s = self.step_time.terms.base_s + self.step_time.decode_s(0, memory.cache_tokens)
-            self._token_delay_s = full_s * (tokens / memory.room(0) + sequences / self.slots)
+            self._token_delay_s = full_s * (tokens / memory.cache_tokens + sequences / self.slots)
         return self._token_delay_s
 
     @property
@@ -133,7 +132,7 @@ class Ledger:
         longest = job.prompt_tokens * job.choices / job.sequences + (job.stated_max_output or 0)
         tokens = job.prompt_tokens + job.sequences * job.forecast.median
         return (not context or longest <= context) and (
-            tokens <= self.capacity.kv_tokens or tokens <= self.memory.room(job.sequences)
+            tokens <= self.capacity.kv_tokens or tokens <= self.memory.cache_tokens
         )
 
     def would_evict_a_session(self, job: Job, always: bool = False) -> bool:
@@ -197,14 +196,16 @@ class Ledger:
 
     def observe(self, report: Report | None, now_s: float) -> None:
         self.advance(now_s)
-        self.memory.observe(report, self.reservations.sent(), self.cache.shared_tokens)
+        self.memory.observe(
+            report, self.reservations.sent(self._reported_s), self.cache.shared_tokens
+        )
+        self._reported_s = now_s
         if report:
             self.batch.meter.note_queue(report.running, report.waiting + report.deferred, now_s)
 
     @property
     def _idle_room(self) -> float:
-        size = min(self.budget_tokens, self.memory.cache_tokens)
-        return size - self.used_tokens
+        return self.memory.cache_tokens * self.share - self.used_tokens
 
     def _settle(self) -> None:
         """After any change."""

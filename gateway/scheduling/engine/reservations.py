@@ -1,10 +1,8 @@
 """The memory that an engine's jobs hold and will hold, as one line over its steps for each."""
 
-from collections import OrderedDict
+import math
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
-
-import numpy as np
 
 from gateway.scheduling.engine.batch import Batch
 from gateway.scheduling.engine.cache import PrefixCache
@@ -17,7 +15,6 @@ from gateway.scheduling.paper.fit import Reservation, peak_tokens
 _FOR_EVER = 1e9
 _ROUNDING = 1e-6
 _AHEAD_SHARE = 1 / 8  # Of the context.
-_MAX_FREED_BLOCKS = 1 << 16
 
 
 class Holdings(NamedTuple):
@@ -30,7 +27,6 @@ class Holdings(NamedTuple):
 class _Entry(NamedTuple):
     line: Reservation
     estimate: float  # Of each sequence's output.
-    saved_tokens: float = 0.0  # By sharing. Only known where answers are allocated up front.
 
 
 class Reservations:
@@ -42,8 +38,6 @@ class Reservations:
         self._entries: dict[Job, _Entry] = {}
         self._others: list[Reservation] = []
         self._base = self._slope = self._sum_of_peaks = 0.0
-        self._freed: OrderedDict[int, None] = OrderedDict()  # Blocks of prompts that have ended.
-        self._shareable: dict[Job, int] = {}  # Its tokens in those, when it was sent.
 
     @property
     def jobs(self) -> Collection[Job]:
@@ -71,13 +65,7 @@ class Reservations:
         return self.used_tokens + self._slope > room_tokens + _ROUNDING
 
     def fits(self, job: Job, shared_tokens: int, room_tokens: float) -> bool:
-        entry, room_tokens = self._entry(job, shared_tokens, 0), room_tokens + _ROUNDING
-        line = entry.line
-        if self.memory.capacity.up_front_tokens:
-            entries = self._entries | {job: entry}
-            tokens = self.used_tokens + line.base + self._coming_tokens(entries)
-            saved = sum(each.saved_tokens for each in entries.values()) - self._cache.shared_tokens
-            return self.memory.allocation.allows(tokens, saved) and tokens <= room_tokens
+        line, room_tokens = self._entry(job, shared_tokens, 0).line, room_tokens + _ROUNDING
         if self.used_tokens + line.use(self._step) > room_tokens:
             return False
         if self.most_tokens + line.use(line.end) + self._slope * REVIEW_STEPS <= room_tokens:
@@ -90,20 +78,12 @@ class Reservations:
         for job in jobs:
             if before := self._entries.get(job):
                 self._count(before.line, -1)
-            elif self.memory.capacity.shares_once_freed:
-                self._shareable[job] = job.prefix.tokens_in(self._freed)
             entry = self._entry(job, self._cache.shared_by(job), self._batch.produced(job))
             self._entries[job] = entry
             self._count(entry.line, +1)
 
     def remove(self, job: Job) -> None:
         self._count(self._entries.pop(job).line, -1)
-        if self._shareable.pop(job, None) is not None:
-            for key in reversed(job.prefix.keys):  # A prompt's end is forgotten first.
-                self._freed[key] = None
-                self._freed.move_to_end(key)
-            while len(self._freed) > _MAX_FREED_BLOCKS:
-                self._freed.popitem(last=False)
         if not self._entries:
             self._recount()
 
@@ -114,18 +94,18 @@ class Reservations:
         }
         self._recount()
 
-    def sent(self) -> list[Sent]:
+    def sent(self, reported_s: float) -> list[Sent]:
         """To compare with the engine's report."""
+        capacity = self.memory.capacity
         sent = [Sent(int(line.slope), line.use(self._step), True) for line in self._others]
         for job, entry in self._entries.items():
             produced = self._batch.produced(job)
             tokens = self._prompt_tokens(job, self._cache.shared_by(job)) + job.sequences * produced
+            tokens += -tokens % (capacity.block_tokens * job.sequences)
             begun = job.progress.tokens if job.streamed else produced
-            if self.memory.capacity.up_front_tokens:
+            if capacity.up_front_tokens:
                 tokens = entry.line.base
-            sent.append(
-                Sent(job.sequences, tokens, begun > 0, job.state.number, entry.saved_tokens)
-            )
+            sent.append(Sent(job.sequences, tokens, begun > 0, job.state.started_s >= reported_s))
         return sent
 
     def holdings(self) -> Holdings:
@@ -182,43 +162,16 @@ class Reservations:
 
     def _flat_entry(self, job: Job, shared_tokens: int, produced: float, rest: int) -> _Entry:
         capacity = self.memory.capacity
-        taken = estimate = float(min(job.stated_max_output or rest, rest))
-        if capacity.shares_once_freed:
-            shareable = self._shareable.get(job)
-            shareable = job.prefix.tokens_in(self._freed) if shareable is None else shareable
-            shared_tokens = min(shared_tokens, shareable)
+        taken = float(min(job.stated_max_output or rest, rest))
         if capacity.hard and not job.stated_max_output:
             # Some room is kept free ahead of it, and whoever relays it averts an overflow.
             ahead = _AHEAD_SHARE * (capacity.context_tokens or capacity.kv_tokens)
-            taken = estimate = min(taken, produced + max(ahead, job.forecast.low))
+            taken = min(taken, produced + max(ahead, job.forecast.low))
         elif not capacity.hard and taken > (chunk := capacity.up_front_tokens):
-            estimate = min(taken, job.forecast.median_after(int(produced)))
-            taken = chunk * (produced // chunk + 1)
+            expected = min(taken, job.forecast.median_after(int(produced)))
+            taken = chunk * math.ceil(expected / chunk)
         held = self._prompt_tokens(job, shared_tokens) + job.sequences * taken
-        return _Entry(Reservation.at(self._step, held, 0, _FOR_EVER), estimate, shared_tokens)
-
-    def _coming_tokens(self, entries: dict[Job, _Entry]) -> float:
-        """How far use will rise, as answers take their next chunks before others end.
-
-        An answer that finds no room for a chunk goes to the back of the engine's queue.
-        """
-        chunk = self.memory.capacity.up_front_tokens
-        if all(each.estimate <= chunk for each in entries.values()):
-            return 0.0
-        rows = [
-            (
-                self._batch.produced(job) if job in self._entries else 0,
-                job.sequences,
-                entry.estimate,
-                entry.line.base,
-            )
-            for job, entry in entries.items()
-        ]
-        made, sequences, estimate, held = np.array(rows).T
-        left = np.maximum(estimate - made - 1, 0)
-        ends = left[:, None]  # Use peaks just before some answer ends.
-        more = sequences * chunk * ((made + ends) // chunk - made // chunk)
-        return float(max(0, np.where(left >= ends, more, -held).sum(axis=1).max()))
+        return _Entry(Reservation.at(self._step, held, 0, _FOR_EVER), taken)
 
     def _count(self, line: Reservation, sign: int) -> None:
         self._base += sign * line.base

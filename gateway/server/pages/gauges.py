@@ -16,7 +16,7 @@ _ENGINE_GAUGES = {
     "kv_background_tokens": ("kv_background_tokens", "Those that its background requests hold."),
     "kv_correction_tokens": ("kv_correction_tokens", "What traffic around the gateway holds."),
     "kv_learned_tokens": ("kv_learned_tokens", "What the cache is found to hold."),
-    "kv_sequence_tokens": ("kv_sequence_tokens", "What a sequence takes beyond its tokens."),
+    "kv_sequence_tokens": ("kv_sequence_tokens", "Always 0, and kept for old queries."),
     "kv_budget_contradicted": ("kv_budget_contradicted", "Whether a budget that was set is off."),
     "engine_step_seconds": ("step_s", "The measured time of a decode step."),
     "engine_step_observations_total": ("step_observations", "What its terms were learned from."),

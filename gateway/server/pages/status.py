@@ -61,7 +61,7 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "kv_background_tokens": round(background_tokens),
         "kv_correction_tokens": round(engine.correction_tokens),
         "kv_learned_tokens": engine.learned_tokens,
-        "kv_sequence_tokens": round(ledger.memory.sequence_tokens),
+        "kv_sequence_tokens": 0,  # The learned size includes a sequence's fixed cost.
         "kv_budget_contradicted": engine.budget_contradicted,
         "slots": ledger.slots,
         "resident_sessions": ledger.resident_sessions,

@@ -9,11 +9,11 @@ from gateway.scheduling.engine.memory import Report
 from gateway.scheduling.job import NO_PREFIX
 from tests.gateway.scheduling.build import holding, job, ledger, prefix
 
-TGI = {"up_front_tokens": 1024, "prefix_caching": True, "shares_once_freed": True}
+TGI = {"up_front_tokens": 1024, "prefix_caching": True}
 SYSTEM = prefix(*range(15))
 
 
-def overload(size_at, shares=False, system=NO_PREFIX, reports=120, frozen=None):
+def overload(size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=True):
     """Return the running and the queued requests at each report. Each runs for three."""
     view = ledger(1 << 26, first_tokens=4096, max_prefill_tokens=1 << 30, **TGI)
     rng, running, queue, seen = random.Random(0), {}, [], []
@@ -29,15 +29,15 @@ def overload(size_at, shares=False, system=NO_PREFIX, reports=120, frozen=None):
         while len(view.jobs) < 250:
             new = job(1600, 1, stated_max_output=rng.randint(200, 600), prefix=system)
             if not view.fits(new):
+                view.memory.has_held_a_job = True
                 break
-            new.state.number = rng.getrandbits(40)
+            new.state.started_s = now - 0.5
             view.hold(new)
             queue.append(new)
         while queue and held([*running, queue[0]]) <= size_at(now):
             queue[0].progress.tokens = 1
             running[queue.pop(0)] = now + rng.randint(2, 4)
-        report = Report(len(running), len(queue), held_tokens=held([*running]))
-        view.observe(frozen or report, 0)
+        view.observe(Report(len(running), len(queue)) if has_gauges else None, now)
         seen.append((len(running), len(queue)))
     return seen
 
@@ -66,23 +66,12 @@ def test_a_size_that_changes_is_followed(before, after):
     assert running > 0.9 * after / 2000 and queued < 3
 
 
-def test_frozen_gauges_hold_nothing_back_for_long():
-    running, _ = means(overload(lambda _: 100_000, frozen=Report(1, 5))[40:])
+def test_without_gauges_nothing_is_held_back_for_long():
+    running, _ = means(overload(lambda _: 100_000, has_gauges=False)[40:])
     assert running > 45
 
 
-def test_a_prompt_is_shared_only_once_a_request_that_had_it_has_ended():
-    first, second, third = (job(1600, 1, stated_max_output=100, prefix=SYSTEM) for _ in range(3))
-    engine = holding(first, second, kv_tokens=9000, **TGI)
-    assert engine.used_tokens >= 2 * 1700
-    engine.release(first, 1)
-    engine.hold(third)
-    before = engine.used_tokens
-    engine.hold(job(1600, 1, stated_max_output=100, prefix=SYSTEM))
-    assert engine.used_tokens - before == 200
-
-
-@pytest.mark.parametrize(("first_output", "fits"), [(1000, True), (1500, False)])
-def test_the_next_chunk_is_kept_free_unless_another_answer_ends_first(first_output, fits):
-    engine = holding(job(100, first_output), kv_tokens=3000, up_front_tokens=1024)
-    assert engine.fits(job(100, 1500)) == fits
+@pytest.mark.parametrize(("output", "chunks"), [(1024, 1), (1025, 2), (2500, 3)])
+def test_every_chunk_that_the_expected_answer_needs_is_reserved(output, chunks):
+    engine = holding(job(100, output), kv_tokens=9000, up_front_tokens=1024)
+    assert engine.used_tokens == 100 + 1024 * chunks

@@ -11,19 +11,13 @@ def told(reports, **capacity):
     engine = holding(*jobs, **capacity)
     for each in jobs:
         each.progress.tokens = 1
-    for report in reports:
-        engine.observe(report, 0)
+    for now_s, report in enumerate(reports, start=1):
+        engine.observe(report, now_s / 1000)
     return engine
 
 
 def live(running, waiting, usage, **more):
-    return [Report(running, waiting, usage, prefix_queries=each, **more) for each in range(5)]
-
-
-def test_traffic_around_the_gateway_takes_its_share_but_at_most_half():
-    assert told(live(8, 0, 0.8)).budget_tokens == pytest.approx(700, abs=10)
-    assert told(live(90, 50, 1.0), kv_tokens=5000).budget_tokens == 2500
-    assert told([*live(8, 0, 0.8), None]).budget_tokens == 1000
+    return [Report(running, waiting, usage, **more)] * 5
 
 
 def test_an_emptier_cache_gives_more_room_unless_the_budget_is_hard_or_the_operators():
@@ -32,44 +26,17 @@ def test_an_emptier_cache_gives_more_room_unless_the_budget_is_hard_or_the_opera
     assert told(live(5, 0, 0.01), capped=True).budget_tokens == 1000
 
 
-@pytest.mark.parametrize(
-    "report",
-    [Report(0, 0, 0), Report(5, 0, 0.2), Report(2, 3, 1), Report(2, 1, 0.1), Report(9, 0, 1)],
-)
-def test_frozen_metrics_teach_nothing(report):
-    engine = told([report] * 50)
-    assert engine.budget_tokens == 1000 and engine.fits(job(1))
-
-
-def test_a_page_that_stays_the_same_because_requests_are_alike_still_teaches():
-    reports = [Report(0, 0, 0), *[Report(5, 0, 0.01)] * 2]
-    assert told(reports).budget_tokens == pytest.approx(50_000, rel=0.06)
-
-
-def test_traffic_around_the_gateway_is_forgotten_when_the_metrics_freeze():
-    reports = live(8, 0, 0.8)
-    assert told(reports + reports[-1:] * 100).budget_tokens == pytest.approx(1000, abs=1)
-
-
 def test_a_fuller_cache_takes_room_away_only_while_requests_queue():
     """Some gauges count idle cached blocks too."""
     assert told(live(5, 0, 1.0)).budget_tokens == 1000
-    assert told(live(4, 1, 1.0)).memory.room(4) == pytest.approx(400, abs=5)
-
-
-def test_both_parts_are_learned_from_requests_of_two_lengths():
-    memory = Memory(Capacity(100_000))
-    for number, (running, tokens) in enumerate([(20, 100), (5, 1600)] * 3):
-        sent = [Sent(1, tokens, begun=index < running) for index in range(30)]
-        memory.observe(Report(running, 30 - running, 1.0, prefix_queries=number), sent, 0)
-    assert (memory.size_tokens, memory.sequence_tokens) == pytest.approx((10_000, 400), rel=0.03)
+    assert told(live(4, 1, 1.0)).budget_tokens == pytest.approx(400, abs=5)
 
 
 def test_a_long_prompt_that_is_being_computed_is_no_sign_of_room_or_of_slots():
     memory, sent = Memory(Capacity(1000)), [Sent(1, 100, True), Sent(1, 700, False)]
     for usage in (0.2, 0.3, 0.4, 0.5):
         memory.observe(Report(2, 1, usage), [*sent, Sent(1, 100, False)], 0)
-    assert (memory.room(2), memory.slots) == (1000, None)
+    assert (memory.budget_tokens, memory.slots) == (1000, None)
 
 
 def test_an_engine_that_queues_with_a_roomy_cache_reveals_its_slots():
@@ -92,8 +59,12 @@ def test_choices_share_their_prompt_only_through_a_prefix_cache(caching, tokens)
 
 def test_a_queue_behind_a_large_request_reveals_no_slots():
     """An engine may have put any of those that wait first, as after a preemption."""
-    sent = [Sent(1, tokens, n < 5, n) for n, tokens in enumerate([100] * 6 + [600])]
+    sent = [Sent(1, tokens, n < 5) for n, tokens in enumerate([100] * 6 + [600])]
     memory = Memory(Capacity(1000))
     for report in live(5, 2, 0.5):
         memory.observe(report, sent, 0)
     assert memory.slots is None
+
+
+def test_one_report_alone_changes_nothing():
+    assert told([Report(5, 0, 0.01), Report(5, 0, 0.5), Report(4, 1, 1.0)]).budget_tokens == 1000
