@@ -68,15 +68,7 @@ class Goals:
             work_s = ledger.step_time.prefill_s(state.cached_tokens, 0, job.prompt_tokens)
             step_s = max(ledger.step_s, base_s + allowed_s)
         began_s = max(ledger.pace.until_s, now_s - (work_s if self._tpot_s else MEMORY * base_s))
-        state.paced_s = work_s * step_s / allowed_s
-        ledger.pace.until_s = began_s + state.paced_s
-
-    def refund(self, job: Job, ledger: Ledger, now_s: float) -> None:
-        """A job that leaves early, as when the engine refuses it, delays no other for that."""
-        state = job.state
-        if state.paced_s:
-            unused = max(0.0, 1 - (now_s - state.started_s) / state.cost_s)
-            ledger.pace.until_s, state.paced_s = ledger.pace.until_s - unused * state.paced_s, 0.0
+        ledger.pace.until_s = began_s + work_s * step_s / allowed_s
 
     def in_the_way(self, ledger: Ledger, protected: int, now_s: float) -> set[Job]:
         """The yielding jobs of which one should be taken back."""

@@ -65,7 +65,6 @@ class JobState:
     failed_on: str | None = None
     least_output: int = 0  # What it produced before an eviction.
     evictions: int = 0
-    paced_s: float = 0.0  # For how long its start holds back other jobs that yield.
 
 
 @dataclass(eq=False, slots=True)

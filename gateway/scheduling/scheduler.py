@@ -208,7 +208,6 @@ class Scheduler:
     def _take_off(self, job: Job, now_s: float) -> Ledger:
         ledger, job.state.engine = self._running.pop(job), None
         self._yielding.discard(job)
-        self._pool(job.model).goals.refund(job, ledger, now_s)
         ledger.advance(now_s)
         return ledger
 

@@ -103,11 +103,3 @@ def test_chats_on_another_replica_count_as_traffic():
     made = scheduler(engine := ledger(1_000_000, terms=TERMS))
     made.other_ended(job(10), engine.name, 10, now_s=0, age_s=0)
     assert len(admit(made, [line() for _ in range(50)])) == 1
-
-
-def test_a_line_that_the_engine_refuses_does_not_delay_the_next():
-    made, huge, small = scheduler(ledger(1_000_000)), line(200_000, 10), line(10, 10)
-    made.finish(*admit(made, [job(10)]), 0, 10)
-    assert admit(made, [huge, small], 1) == [huge]
-    made.finish(huge, 1)
-    assert admit(made, now_s=1) == [small]
