@@ -75,15 +75,7 @@ class Goals:
         yielding = {job for job in ledger.jobs if job.priority > protected}
         if not yielding or sum(job.sequences for job in yielding) == ledger.sequences:
             return set()
-        # Work that is taken back is lost, so a forecast alone is not enough for it.
-        spare_s = self._spare_s(ledger, protected, now_s)
-        if self._tpot_s:
-            is_crowded = spare_s < 0 and ledger.step_s > _OF_GOAL**2 * self._tpot_s
-        else:
-            is_crowded = spare_s < -_SLOWER / 2 * ledger.step_time.terms.base_s
-        if (is_crowded and len(yielding) > 1) or ledger.reservations.overflows(
-            ledger.budget_tokens
-        ):
+        if ledger.reservations.overflows(ledger.budget_tokens):
             return yielding
         prompts = ledger.batch.queued_prompts()
         is_late = self._ttft_s and any(

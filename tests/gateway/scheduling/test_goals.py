@@ -64,14 +64,12 @@ def test_a_chat_that_lacks_memory_gets_it_from_the_newest_line_that_nobody_has_s
     assert admit(made, now_s=3) == [chat]
 
 
-@pytest.mark.parametrize(("evictions", "left"), [(0, 5), (2, 20)])
-def test_lines_are_taken_back_when_chats_come_but_only_so_often(evictions, left):
-    made = scheduler(engine := ledger(1_000_000, terms=TERMS))
-    admit(made, [line(state=JobState(evictions=evictions)) for _ in range(20)])
-    assert made.evictions(1, limit=2) == []
-    admit(made, [job(10)], 2)
-    made.evictions(2, limit=2)
-    assert len(engine.jobs) - 1 == pytest.approx(left, abs=1)
+@pytest.mark.parametrize(("evictions", "is_taken_back"), [(1, True), (2, False)])
+def test_a_line_is_taken_back_only_so_often(evictions, is_taken_back):
+    made = scheduler(ledger(1000))
+    admit(made, [line(900, 10, state=JobState(evictions=evictions))])
+    admit(made, [job(300)], 1)
+    assert bool(made.evictions(1, limit=2)) is is_taken_back
 
 
 def test_a_long_prompt_is_taken_back_if_a_first_token_would_miss_its_goal():
