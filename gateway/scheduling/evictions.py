@@ -1,6 +1,5 @@
 """Which running job must make way. Only one of which the client has seen nothing can."""
 
-import math
 from collections.abc import Iterable
 
 from gateway.scheduling.engine.ledger import Ledger
@@ -19,18 +18,11 @@ def movable(jobs: Iterable[Job], ledger: Ledger, limit: float) -> list[Job]:
     ]
 
 
-def to_take_back(
-    jobs: list[Job], ledger: Ledger, goals: Goals, short_of_room: int | None, now_s: float
-) -> Job | None:
-    """The newest of the lowest class. `short_of_room` is a class that lacks memory or slots."""
-    protected = goals.protected_from(max(jobs, key=lambda each: each.priority), now_s)
-    if protected is None:
-        return None
-    if (math.inf if short_of_room is None else short_of_room) > protected:
-        in_the_way = goals.in_the_way(ledger, protected, now_s)
-        jobs = [job for job in jobs if job in in_the_way]
-    yielding = (job for job in jobs if job.priority > protected)
-    return max(yielding, key=lambda each: (each.priority, each.state.started_s), default=None)
+def to_take_back(jobs: list[Job], ledger: Ledger, goals: Goals, is_short: bool) -> Job | None:
+    """The newest background job, if an interactive one `is_short` of room or it is in the way."""
+    in_the_way = set(jobs) if is_short else goals.in_the_way(ledger)
+    yielding = (job for job in jobs if job.background and job in in_the_way)
+    return max(yielding, key=lambda each: each.state.started_s, default=None)
 
 
 def by_a_min(jobs: list[Job], ledger: Ledger) -> Job | None:

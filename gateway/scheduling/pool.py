@@ -121,8 +121,8 @@ class Pool:
             keeps_all = waits[best] != Wait.STEP_TIME and tenant.answered
             self._claims.keep(best.name, job.priority, -math.inf if keeps_all else rank)
             best.memory.has_held_a_job |= waits[best] == Wait.MEMORY
-            if waits[best] in (Wait.MEMORY, Wait.SLOTS):
-                self._claims.short_of_room.setdefault(best.name, job.priority)
+            if waits[best] in (Wait.MEMORY, Wait.SLOTS) and not job.background:
+                self._claims.short_of_room.add(best.name)
         return None
 
     def start(self, job: Job, ledger: Ledger, now_s: float) -> None:
@@ -135,7 +135,7 @@ class Pool:
         job.state.cached_tokens = ledger.hold(job)
         job.state.engine, job.state.started_s = ledger.name, now_s
         self.placement.note_start(job, ledger)
-        if self.goals.protected_from(job, now_s) is not None:
+        if self.goals.apply_to(job, now_s):
             self.goals.pace(job, ledger, now_s)
 
     def expect(self, job: Job, now_s: float) -> None:
@@ -152,16 +152,12 @@ class Pool:
             )
 
         def must_yield_on(ledger: Ledger) -> bool:
-            return protected is not None and (
-                not self.goals.leave_room_for(job, ledger, protected, now_s)
+            return self.goals.apply_to(job, now_s) and (
+                not self.goals.leave_room_for(job, ledger, now_s)
                 or ledger.would_evict_a_session(job, always=True)
             )
 
-        policy, claims, protected = (
-            backlog.policy,
-            self._claims,
-            self.goals.protected_from(job, now_s),
-        )
+        policy, claims = backlog.policy, self._claims
         holds = policy.holds_costly and not backlog.aging.clients_are_fixed
         return Standing(
             is_behind_on,

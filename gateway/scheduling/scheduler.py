@@ -68,7 +68,7 @@ class Scheduler:
         pool.advance(now_s)
         state.number, state.arrival_s = next(self._numbers), now_s
         if not job.background:
-            pool.goals.traffic.note_arrival(job.priority, now_s)
+            pool.goals.interactive_s = now_s
             state.history_tokens, state.home = self.sessions.recognise(job, now_s)
             state.turns = self.sessions.turns_left(job)
         pool.look_up(job)
@@ -144,7 +144,7 @@ class Scheduler:
             ledger.other_ended(job, output_tokens, lease_s - age_s)
             pool = self.pools[job.model]
             if not job.background:
-                pool.goals.traffic.note_arrival(job.priority, now_s)
+                pool.goals.interactive_s = now_s
             queue, tenant = pool.account(job, now_s)
             queue.served_elsewhere(job, tenant, pool.prices.actual_s(job, output_tokens))
 
@@ -166,7 +166,8 @@ class Scheduler:
                 job.state.evictions += 1
                 self.requeue(job, now_s)
                 evicted.append(job)
-                if self.claims.short_of_room.pop(ledger.name, None) is not None:
+                if ledger.name in self.claims.short_of_room:
+                    self.claims.short_of_room.remove(ledger.name)
                     break  # One may be enough, which the next admissions will show.
         return evicted
 
@@ -183,8 +184,8 @@ class Scheduler:
     def _next_eviction(self, ledger: Ledger, now_s: float, limit: float) -> Job | None:
         if not (jobs := evictions.movable(ledger.jobs, ledger, limit)):
             return None
-        goals, short = self._pool(jobs[0].model).goals, self.claims.short_of_room.get(ledger.name)
-        job = evictions.to_take_back(jobs, ledger, goals, short, now_s)
+        goals, short = self._pool(jobs[0].model).goals, ledger.name in self.claims.short_of_room
+        job = evictions.to_take_back(jobs, ledger, goals, short)
         return job or (evictions.by_a_min(jobs, ledger) if self.policy.optimistic else None)
 
     def _pool(self, model: str) -> Pool:
@@ -201,7 +202,7 @@ class Scheduler:
         if ledger:
             pool.start(job, ledger, now_s)
             self._running[job] = ledger
-            if job.background or (job.priority and pool.goals.are_set):
+            if job.background:
                 self._yielding.add(job)
         return ledger is not None
 

@@ -20,7 +20,7 @@ _CAUSES = {
     "prefill": "The engines were still reading other prompts",
     "step_time": "It would have slowed many cheaper requests",
     "sessions": "It would have pushed a live session out of the cache",
-    "goals": "It would have made a higher class miss its goals",
+    "goals": "It was background work, and interactive requests needed the room",
     "quota": "Its tenant had used its quota",
     "no_engine": "No engine was up",
 }

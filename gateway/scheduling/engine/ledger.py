@@ -4,7 +4,6 @@ Only `hold` and `release` change what is counted. Nothing that runs expires on a
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
 
 from gateway.scheduling.engine.batch import Batch
 from gateway.scheduling.engine.cache import PrefixCache
@@ -18,12 +17,6 @@ from gateway.scheduling.engine.window import Window
 from gateway.scheduling.job import Job
 
 RECHECK_S = 10  # How long old answers may keep work from an engine.
-
-
-@dataclass(slots=True)
-class Pace:
-    until_s: float = 0.0  # No job that yields starts before.
-    counted_s: float = 0.0
 
 
 class Ledger:
@@ -40,7 +33,7 @@ class Ledger:
         self.cache = PrefixCache()
         self.reservations = Reservations(self.memory, self.batch, self.cache, optimistic)
         self.window = Window(self.batch.clock)
-        self.pace = Pace()
+        self.paced_until_s = 0.0
         self.is_in_doubt = False  # Its speed is old news, so it gets the next job.
         self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Of all admissions, as believed.

@@ -38,11 +38,11 @@ class Claims:
     def __init__(self) -> None:
         self.here: dict[str, Claim] = {}  # The best that waits for each.
         self.elsewhere: Mapping[str, Claim] = {}
-        self.short_of_room: dict[str, int] = {}  # The highest class that lacks memory or slots.
+        self.short_of_room: set[str] = set()  # Where an interactive job lacks memory or slots.
         self._bars: dict[str, tuple[int, float]] = {}  # Only a lower priority and rank may pass.
 
     def clear(self) -> None:
-        self.here, self.short_of_room, self._bars = {}, {}, {}
+        self.here, self.short_of_room, self._bars = {}, set(), {}
 
     def wait_for(self, engines: Iterable[str], claim: Claim) -> None:
         """No lower class gets any of them."""

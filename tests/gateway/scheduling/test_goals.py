@@ -36,17 +36,19 @@ def test_with_no_interactive_traffic_it_gets_the_whole_engine():
 
 
 def test_with_no_goals_it_adds_at_most_a_quarter_of_the_base_time():
-    assert beside_chats([line() for _ in range(50)]) == pytest.approx(2.5, abs=0.5)
+    assert beside_chats([line() for _ in range(50)]) == pytest.approx(2.2, abs=0.4)
 
 
 def test_a_goal_for_later_tokens_limits_all_that_runs():
     assert 3.5 < beside_chats([line() for _ in range(50)], tpot_goal_s=1.8) < 7
 
 
-@pytest.mark.parametrize(("goals", "is_limited"), [({}, False), ({"tpot_goal_s": 1.8}, True)])
-def test_with_goals_a_lower_class_yields_too(goals, is_limited):
+@pytest.mark.parametrize("goals", [{}, {"ttft_goal_s": 2}, {"tpot_goal_s": 1.8}])
+def test_a_lower_interactive_class_is_never_paced_or_taken_back(goals):
+    made = scheduler(ledger(1_000_000, terms=TERMS), **goals)
     low = [line(priority=2, background=False) for _ in range(50)]
-    assert (beside_chats(low, **goals) < 7) is is_limited
+    assert len(admit(made, [job(10), *low])) == 51
+    assert admit(made, [job(999_000)], 1) == made.evictions(1, limit=2) == []
 
 
 def test_it_keeps_the_order_that_it_was_sent_in():
