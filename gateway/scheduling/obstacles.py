@@ -21,10 +21,10 @@ class Standing(NamedTuple):
 
 def obstacle(job: Job, ledger: Ledger, standing: Standing, now_s: float) -> Wait | None:
     batch, opaque = ledger.batch, ledger.capacity.opaque
-    if standing.spares_sessions and ledger.would_evict_a_session(job):
-        return Wait.SESSIONS
     if standing.is_behind_on(ledger):
         return Wait.ORDER
+    if standing.spares_sessions and ledger.would_evict_a_session(job):
+        return Wait.SESSIONS
     if standing.must_yield_on(ledger):
         return Wait.GOALS
     if not ledger.sequences:  # An idle engine is the judge of what it can take.
