@@ -59,6 +59,8 @@ class Aging:
 
     def note_end(self) -> None:
         self._open = max(0, self._open - 1)
+        if self._open < self._peak / 2:  # These clients do not send again at once.
+            self._peak, self._returns, self._since_peak = self._open, 0, 0
 
     def review(self, backlog_s: float, step_s: float) -> None:
         """`backlog_s` is how long the backlog would take to drain."""

@@ -136,3 +136,13 @@ def test_costs_do_not_fall_while_near_deadlines_bound_every_wait(deadline_s, che
     made.finish(running, 900, 100)
     cheap = job(10, 90, deadline_s=deadline_s)
     assert (admit(made, [cheap], 900) == [cheap]) is cheap_first
+
+
+def test_bursts_that_each_wait_for_all_answers_are_no_closed_loop():
+    clients = Aging(1.1)
+    for _ in range(20):
+        for _ in range(60):
+            clients.note_arrival(job(1), 1)
+        assert not clients.clients_are_fixed
+        for _ in range(60):
+            clients.note_end()
