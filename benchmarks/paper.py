@@ -8,7 +8,7 @@ from statistics import mean
 import numpy as np
 
 from benchmarks.common import frozen_mix, parser_with_data, print_table, read
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Forecast
 from gateway.scheduling.policy import Policy
 from loadgen.offline.bound import area_bound
 from loadgen.offline.orders import OFFLINE_POLICIES, offline_order

@@ -2,18 +2,16 @@
 
 import gc
 from collections import deque
-from collections.abc import Callable
 from time import process_time
 
 import numpy as np
 
 from benchmarks.common import print_table
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.steptime import Terms
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.paper import solvers
+from gateway.scheduling import sorted_f
+from gateway.scheduling.engine.calibration import Capacity
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.engine.step_model import Terms
+from gateway.scheduling.job import Forecast, Job, Prefix
 from gateway.scheduling.policy import SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
 from loadgen.workload.mix import paper_mix
@@ -26,25 +24,20 @@ _STEP_S = 0.05
 def order_s(count: int) -> float:
     prompt, output = np.array([(r.prompt_tokens, r.output_tokens) for r in paper_mix(count, 0)]).T
     began_s = process_time()
-    list(solvers.batches(1.0 * (prompt + output), 1.0 * output, _KV_TOKENS, solvers.local_swap))
+    list(sorted_f.batches(1.0 * (prompt + output), 1.0 * output, _KV_TOKENS, sorted_f.local_swap))
     return process_time() - began_s
 
 
 def steady_state(waiting: int, engines: int, policy: Policy) -> tuple[float, float, float]:
-    """Microseconds for an arrival, an admission and an end; and the median and longest replan.
+    """Microseconds for an arrival, an admission and an end; and the median and longest round.
 
     The backlog keeps its size, and each engine ends one request a step.
     """
-    replans_ms: list[float] = []
+    rounds_ms: list[float] = []
 
-    def timed(replan: Callable[[], None]) -> None:
-        began_s = process_time()
-        replan()
-        replans_ms.append(1000 * (process_time() - began_s))
-
-    scheduler, capacity = Scheduler(policy, timed), Capacity(_KV_TOKENS, 16, prefix_caching=True)
-    ledgers = [Ledger(str(i), capacity, known=Terms(_STEP_S)) for i in range(engines)]
-    scheduler.set_ledgers({"m": ledgers})
+    scheduler, capacity = Scheduler(policy), Capacity(_KV_TOKENS, 16, prefix_caching=True)
+    engines = [EngineState(str(i), capacity, terms=Terms(_STEP_S)) for i in range(engines)]
+    scheduler.set_engines({"m": engines})
     jobs = (
         Job(
             "m",
@@ -61,7 +54,11 @@ def steady_state(waiting: int, engines: int, policy: Policy) -> tuple[float, flo
             began_s, admitted = process_time(), 0
         while scheduler.waiting < waiting:
             scheduler.submit(next(jobs), now_s)
-        for job in scheduler.admit(now_s):
+        round_began_s = process_time()
+        decisions = scheduler.step(now_s)
+        if began_s:
+            rounds_ms.append(1000 * (process_time() - round_began_s))
+        for job in decisions.start:
             job.progress.tokens = 1
             running.append(job)
             admitted += 1
@@ -70,8 +67,8 @@ def steady_state(waiting: int, engines: int, policy: Policy) -> tuple[float, flo
     assert began_s
     return (
         (process_time() - began_s) / admitted * 1e6,
-        float(np.median(replans_ms)),
-        max(replans_ms),
+        float(np.median(rounds_ms)),
+        max(rounds_ms),
     )
 
 
@@ -81,7 +78,7 @@ def main() -> None:
     cases = [(1000, 4, "local-swap"), (1000, 64, "local-swap")]
     cases += [(10_000, 4, solver) for solver in SOLVERS]
     rows = ((*case, *steady_state(*case[:2], Policy(solver=case[2]))) for case in cases)
-    header = ("Waiting", "Engines", "Solver", "us an admission", "Replan: median ms", "longest ms")
+    header = ("Waiting", "Engines", "Solver", "us an admission", "Round: median ms", "longest ms")
     print_table("Steady overload", header, rows)
 
 

@@ -1,4 +1,4 @@
-"""Memory over a million sessions of two turns, each with a name and a tenant of its own.
+"""Calibration over a million sessions of two turns, each with a name and a tenant of its own.
 
 They go through all that keeps anything of a session: the estimator, the scheduler, and a second
 replica. There is no HTTP, and the clock is simulated.
@@ -18,8 +18,8 @@ from gateway.dialects.chat import CHAT
 from gateway.estimation.estimator import Count, Estimator
 from gateway.estimation.output import Predictor
 from gateway.estimation.prefix import blocks_of
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.calibration import Capacity
+from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler
 from gateway.sharing.store import Change
@@ -36,8 +36,8 @@ _SHARED_EVERY = 10  # The second replica hears of only some, which halves the ru
 class Replica:
     def __init__(self, kv_tokens: int) -> None:
         self.scheduler = Scheduler(Policy())
-        self.ledger = Ledger("engine", Capacity(kv_tokens, 16, prefix_caching=True))
-        self.scheduler.set_ledgers({"m": [self.ledger]})
+        self.state = EngineState("engine", Capacity(kv_tokens, 16, prefix_caching=True))
+        self.scheduler.set_engines({"m": [self.state]})
         self.turns = SharedTurns(self.scheduler)
 
 
@@ -69,10 +69,10 @@ def play(kv_tokens: int) -> Iterator[int]:
         job.session = session
         ours.scheduler.submit(job, now_s := next(clock_s), at_once=True)
         while not job.state.engine:
-            ours.scheduler.admit(now_s := next(clock_s))
+            ours.scheduler.step(now_s := next(clock_s))
         ours.scheduler.finish(job, now_s + _TURN_S, _OUTPUT_TOKENS)
         if session % _SHARED_EVERY == 1:
-            ours.turns.publish(job, ours.ledger.name, _OUTPUT_TOKENS)
+            ours.turns.publish(job, ours.state.name, _OUTPUT_TOKENS)
             writes = ours.turns.take_writes()
             other.turns.read([Change("", e.subject, 0, e.payload) for e in writes], now_s)
         return job.state.history_tokens > 0

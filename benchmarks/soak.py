@@ -43,7 +43,7 @@ async def soak(config: Config, count: int) -> None:
             pool.close_stale()
             await asyncio.sleep(0.1)
             gc.collect()
-            held = sum(len(each.ledger.jobs) for each in service.fleet.engines.values())
+            held = sum(len(each.state.jobs) for each in service.fleet.engines.values())
             held += service.dispatcher.scheduler.waiting + len(service.exchanges)
             megabytes, tasks = process.memory_info().rss / 1e6, len(asyncio.all_tasks())
             rows.append((seen.total(), megabytes, process.num_fds(), tasks, held))

@@ -15,9 +15,8 @@ from gateway.backends.wire import Headers
 from gateway.config.resolve import Target
 from gateway.config.settings import Timeouts
 from gateway.dialects.fields import positive
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Capacity, Report
+from gateway.scheduling.engine.state import EngineState
 
 __all__ = ["ANY_MODEL", "Engine"]
 log = logging.getLogger("sortedf")
@@ -36,8 +35,8 @@ class Engine:
         self.rank = rank
         self.url = address.url if rank is None else f"{address.url}#{rank}"  # Its name.
         self.pool = address.pool
-        self.ledger = Ledger(self.url, _DEFAULTS, optimistic)
-        self.ledger.open = False
+        self.state = EngineState(self.url, _DEFAULTS, optimistic)
+        self.state.open = False
         self.health = Health(address.liveness)
         self.models: tuple[str, ...] = ()
         self.metrics_up = False
@@ -92,7 +91,7 @@ class Engine:
     @property
     def learned_tokens(self) -> int | None:
         """What its cache is found to hold, for requests like the recent ones."""
-        tokens = round(self.ledger.memory.kv_tokens)
+        tokens = round(self.state.calibration.kv_tokens)
         return tokens if self.kv_budget or tokens < _UNKNOWN_TOKENS else None
 
     @property
@@ -106,7 +105,7 @@ class Engine:
 
     @property
     def empty(self) -> bool:
-        return not (self.ledger.jobs or self.passing_through)
+        return not (self.state.jobs or self.passing_through)
 
     def authorize(self, client_credentials: Headers) -> Headers:
         """The headers that let a request in, and take it to this rank."""
@@ -122,7 +121,7 @@ class Engine:
 
     def close(self) -> None:
         self._stall.close()
-        self.ledger.open = False
+        self.state.open = False
         if self._resume:
             self._resume.cancel()
 
@@ -155,7 +154,7 @@ class Engine:
 
     def observe(self, report: Report | None, bypass_usage: float) -> None:
         """Pass a cleaned report on to the scheduler."""
-        self.ledger.observe(report, asyncio.get_running_loop().time())
+        self.state.observe(report, asyncio.get_running_loop().time())
         self.correction_tokens = bypass_usage * (self.kv_budget or 0)
         self._check_budget()
 
@@ -173,25 +172,25 @@ class Engine:
     def check_progress(self) -> None:
         counts_tokens = bool(self.metrics_up and self._work and self._work[0] is not None)
         self.health.stalled = self._stall.has_stalled(
-            self.ledger.jobs, self.worked_at_s, counts_tokens, self.authorize([])
+            self.state.jobs, self.worked_at_s, counts_tokens, self.authorize([])
         )
 
     def publish(self) -> None:
-        """Bring the ledger and the fleet in line with what is known."""
+        """Bring the scheduler and the fleet in line with what is known."""
         loop, listed = asyncio.get_running_loop(), [card["id"] for card in self.cards or ()]
         self._shares_context &= not self.address.liveness.problem  # It may restart otherwise.
-        self.ledger.refused_routes = self.kind.refused_routes
+        self.state.refused_routes = self.kind.refused_routes
         if not self.retired:
-            self.ledger.capacity = self._capacity()
+            self.state.capacity = self._capacity()
         paused_s = self.health.paused_until_s - loop.time()
         if self._resume:
             self._resume.cancel()
         self._resume = loop.call_later(paused_s, self.publish) if paused_s > 0 else None
-        before = self.models, self.ledger.open, self._announced
+        before = self.models, self.state.open, self._announced
         self.models = self.target.backend.models or tuple(listed) or (ANY_MODEL,) * self.identified
-        self.ledger.open = self.serving and paused_s <= 0
+        self.state.open = self.serving and paused_s <= 0
         self._announce()
-        if before != (self.models, self.ledger.open, self._announced):
+        if before != (self.models, self.state.open, self._announced):
             self._on_change()
 
     def _capacity(self) -> Capacity:
@@ -211,12 +210,12 @@ class Engine:
             max_prefill_tokens=backend.max_prefill_tokens or _DEFAULTS.max_prefill_tokens,
             context_tokens=backend.context_tokens or context,
             prefix_caching=caching
-            and not (kind.hard or (opaque and backend.prefix_caching is None)),
+            and not (kind.overflow_is_fatal or (opaque and backend.prefix_caching is None)),
             up_front_tokens=0 if opaque else kind.up_front_tokens,
-            first_tokens=facts.kv_tokens or facts.least_tokens,
-            hard=kind.hard and not opaque,
-            opaque=opaque,
-            capped=bool(self.target.kv_budget),
+            min_kv_tokens=facts.kv_tokens or facts.least_tokens,
+            overflow_is_fatal=kind.overflow_is_fatal and not opaque,
+            size_unknown=opaque,
+            is_configured=bool(self.target.kv_budget),
             kept_back_share=kind.kept_back_share,
             most_kept_back_tokens=kind.most_kept_back_tokens,
         )
@@ -226,7 +225,7 @@ class Engine:
         return setting and max(1, setting // (len(self.address.ranks) or 1))
 
     def _check_budget(self) -> None:
-        budget, learned = self._share_of(self.target.kv_budget), self.ledger.memory.kv_tokens
+        budget, learned = self._share_of(self.target.kv_budget), self.state.calibration.kv_tokens
         contradicted = bool(budget and not 1 / _CONTRADICTION < learned / budget < _CONTRADICTION)
         if contradicted and not self.budget_contradicted:
             log.warning(

@@ -80,7 +80,7 @@ class Fleet:
 
     def blame(self, engine: Engine, model: str) -> None:
         others = self.by_model.get(model, ())
-        engine.blame(any(each is not engine and each.ledger.open for each in others))
+        engine.blame(any(each is not engine and each.state.open for each in others))
 
     async def update(self, config: Config | None = None) -> None:
         """Follow the settings and DNS, and probe the engines that are new."""

@@ -1,4 +1,4 @@
-"""Whether an engine may be sent work. It tells busy from dead, and never touches the ledger."""
+"""Whether an engine may be sent work. It tells busy from dead, and never touches its jobs."""
 
 import math
 

@@ -12,7 +12,7 @@ from gateway.dialects.fields import mapping, positive
 from gateway.dialects.generate import GENERATE, GENERATE_STREAM
 from gateway.dialects.messages import MESSAGES
 from gateway.dialects.responses import RESPONSES
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Report
 
 Get: TypeAlias = Callable[[str], Awaitable[Reply]]
 Call: TypeAlias = tuple[str, dict[str, Any]]
@@ -55,7 +55,7 @@ class Generic:
     keeps_white_space = False  # At the end of that message, whatever the chat template does.
     up_front_tokens = 0
     kept_back_share = most_kept_back_tokens = 0.0
-    hard = False
+    overflow_is_fatal = False
     stops_on_hang_up = True
     sums_usage = True
     running_metric = waiting_metric = output_metric = ""
@@ -265,7 +265,7 @@ class LlamaCpp(Generic):
     metrics_wake_it = True  # With --sleep-idle-seconds.
     refused_routes = (GENERATE, GENERATE_STREAM)
     template_path = "/apply-template"
-    hard = True
+    overflow_is_fatal = True
     stops_on_hang_up = False  # While busy, it does not notice that an unstreamed client has gone.
     sums_usage = False  # With several choices, its usage covers one.
     running_metric, waiting_metric = "llamacpp:requests_processing", "llamacpp:requests_deferred"

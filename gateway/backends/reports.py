@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gateway.backends.engine import Engine
 from gateway.backends.exposition import total
 from gateway.backends.signs import Count
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Report
 from gateway.scheduling.job import Job
 
 # Gauges are taken to be at most this many probes older than the page that has them.
@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     """What one page says about one engine, or about one of its data-parallel ranks."""
 
     report: Report | None = None  # Of the gateway's own requests. None if the page is no use.
-    count: Count | None = None  # None until enough probes have passed to allow for late gauges.
+    requests: Count | None = None  # None until enough probes have passed to allow for late gauges.
     bypass_usage: float = 0.0  # The share of the KV cache that other clients' requests hold.
 
 
@@ -43,7 +43,7 @@ class ReportCleaner:
         self, engines: Sequence[Engine], reports: Sequence[Report | None], page: bytes
     ) -> list[Reading]:
         """Return a reading for each engine. `reports` are as the page gives them."""
-        self._open_jobs.append([set(engine.ledger.jobs) for engine in engines])
+        self._open_jobs.append([set(engine.state.jobs) for engine in engines])
         kind = engines[0].kind
         # The rest of a page goes on changing while the engine's core stands still.
         gauges = reports, total(page, *kind.counter_metrics), total(page, kind.held_metric)
@@ -69,7 +69,7 @@ def _reading(engine: Engine, report: Report, history: Sequence[set[Job]]) -> Rea
     """`history` has the jobs that were open on the engine at each of the last few probes."""
     shown = report.running + report.waiting + report.deferred
     known = max(sum(job.sequences for job in jobs) for jobs in history)
-    known += engine.ledger.batch.other_sequences
+    known += engine.state.remote_sequences
     bypassing = max(0, shown - known)
     bypass_usage = (report.usage or 0) * bypassing / shown if bypassing else 0.0
     report = report._replace(running=max(0, report.running - bypassing))
@@ -86,7 +86,7 @@ def _may_queue_for_adapters(engine: Engine, report: Report) -> bool:
     """While several adapters are in use, an unexplained queue is no sign of a full engine."""
     if engine.kind.explains_queue or (report.usage or 0) >= _FULL_USAGE:
         return False
-    return len({job.model for job in engine.ledger.jobs}) > 1
+    return len({job.model for job in engine.state.jobs}) > 1
 
 
 def _count(shown: int, history: Sequence[set[Job]]) -> Count:

@@ -1,7 +1,7 @@
 """Probes one address, keeps an `Engine` for it or for each of its ranks, and reads their gauges.
 
 An engine that is no longer wanted is retired: it gets nothing new, and is dropped once its requests
-have ended. If it comes back before that, it keeps its ledger.
+have ended. If it comes back before that, it keeps its state.
 """
 
 import asyncio
@@ -81,7 +81,7 @@ class Watcher:
     async def _read_gauges(self) -> None:
         address, kind = self.address, self.address.kind
         engines = self._active_engines()
-        if kind.metrics_wake_it and not any(each.ledger.jobs for each in engines):
+        if kind.metrics_wake_it and not any(each.state.jobs for each in engines):
             return
         page = await address.read_metrics()
         pages = split_by(page, kind.rank_label, address.ranks) if address.ranks else [page]
@@ -93,7 +93,7 @@ class Watcher:
         if engines != self._active_engines() or len(reports) != len(engines):
             return  # It was rearranged meanwhile.
         readings = self._cleaner.read(engines, reports, page)
-        if len(counts := [each.count for each in readings if each.count]) == len(engines):
+        if len(counts := [each.requests for each in readings if each.requests]) == len(engines):
             address.signs.count(counts)
         if address.hidden_fleet:
             engines[0].note_gauges(None, b"")
@@ -104,7 +104,7 @@ class Watcher:
             engine.note_gauges(report, part)
             engine.observe(reading.report, reading.bypass_usage)
         running = any(each and each.running for each in reports)
-        suspect = any(each.health.asleep or (each.ledger.jobs and not running) for each in engines)
+        suspect = any(each.health.asleep or (each.state.jobs and not running) for each in engines)
         asleep = await kind.asleep(page, address.get_optional, suspect)
         for engine in engines:
             engine.health.asleep = asleep

@@ -143,7 +143,7 @@ class Runner:
         sizes = [attempt.line.size for runs in lanes for run in runs for attempt in run.attempts]
         now_s = asyncio.get_running_loop().time()
         if sum(each.passing_through for each in engines) > len(sizes) or any(
-            not job.background for each in engines for job in each.ledger.jobs
+            not job.background for each in engines for job in each.state.jobs
         ):
             self._interactive_at_s[model] = now_s
         alone = now_s - self._interactive_at_s.get(model, -math.inf) >= _QUIET_S
@@ -176,7 +176,9 @@ def _room_in_backlog(engines: list[Engine], runs: list[Run], tenants: int) -> tu
     """The lines and bytes that one tenant may add. It is topped up once half have started."""
     sizes = [attempt.line.size for run in runs for attempt in run.waiting()]
     lines = max(2, len(engines) * _WAITING_LINES // tenants)
-    most = sum(_MOST_HIDDEN_LINES if e.ledger.capacity.opaque else _MOST_LINES for e in engines)
+    most = sum(
+        _MOST_HIDDEN_LINES if e.state.capacity.size_unknown else _MOST_LINES for e in engines
+    )
     if len(sizes) > lines // 2 or sum(len(run.attempts) for run in runs) >= most:
         return 0, 0
     return lines - len(sizes), len(engines) * _WAITING_BYTES // tenants - sum(sizes)

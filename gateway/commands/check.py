@@ -77,8 +77,8 @@ async def _describe(engine: Engine) -> dict[str, str]:
         return rows | {"not usable": engine.problem}
     if engine.facts.cacheless and not engine.kv_budget:
         return rows | {"KV budget": "none needed, since it has no KV cache"}
-    capacity, reported = engine.ledger.capacity, engine.facts.kv_tokens
-    if capacity.opaque:
+    capacity, reported = engine.state.capacity, engine.facts.kv_tokens
+    if capacity.size_unknown:
         if hidden := engine.address.hidden_fleet:
             rows["several engines"] = hidden
         most = f", up to {engine.kv_budget} tokens" if engine.kv_budget else ""
@@ -91,7 +91,7 @@ async def _describe(engine: Engine) -> dict[str, str]:
     if engine.target.kv_budget:
         source = f"configured; the engine reports {reported or 'none'}"
     reserves = "the prompt and the expected output"
-    if capacity.hard:
+    if capacity.overflow_is_fatal:
         reserves = "the prompt and all of max_tokens if it is set, since overflow fails requests"
     elif capacity.up_front_tokens > capacity.kv_tokens:
         reserves = "the prompt and all of max_tokens"
@@ -101,7 +101,7 @@ async def _describe(engine: Engine) -> dict[str, str]:
         reserves += f", and {capacity.kept_back_share:.0%} of the rest of max_tokens"
     budget = f"{engine.kv_budget} tokens ({source})"
     if not engine.kv_budget:
-        budget = f"at least {capacity.first_tokens} tokens; its queue will show the rest"
+        budget = f"at least {capacity.min_kv_tokens} tokens; its queue will show the rest"
     return rows | {
         "KV budget": budget,
         "reserves": reserves,

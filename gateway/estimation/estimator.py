@@ -11,8 +11,7 @@ from gateway.estimation.output.prompt_features import prompt_features
 from gateway.estimation.prefix import Blocks, opening_of
 from gateway.estimation.ratio import TokenRatio
 from gateway.estimation.tenants import TenantPredictors
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job
+from gateway.scheduling.job import Forecast, Job
 
 
 class Count(NamedTuple):

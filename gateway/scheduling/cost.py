@@ -1,58 +1,65 @@
-"""What a job costs: the seconds of one whole engine that it uses up.
+"""Prices a job in engine time: the seconds of one whole engine that it uses up.
 
-That is its own work, which lengthens steps, plus its share of their base time. The base is shared
-by the memory or the sequence slots that each job takes, whichever it takes more of.
+That is the time that its prefill and decoding add to the steps, plus its share of their base time.
+Its share is the part of the KV cache or of the sequence slots that it takes, whichever is larger.
 """
 
 from collections.abc import Sequence
+from statistics import fmean
 
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.steptime import StepTime, Terms
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.engine.step_model import StepModel, Terms
 from gateway.scheduling.job import Job
 
+# The KV tokens and slots that are assumed while no engine is up, so that jobs can still be sorted.
+_ASSUMED_SIZE = 100_000.0
 
-class Prices:
-    """The mean of a model's open engines."""
+
+class CostModel:
+    """Prices jobs on the average of a pool's open engines, since a waiting job has no engine yet.
+
+    With `as_printed`, the cost is the paper's: only the share of the KV cache, times the steps.
+    """
 
     def __init__(self, as_printed: bool) -> None:
-        self._as_printed = as_printed
-        self.step_time = StepTime(Terms())
+        self.step_model = StepModel(Terms())
         self.engines = 1
         self.step_s = Terms().base_s
-        self.budget = self._slots = 100_000.0  # For jobs that wait for their first engine.
+        self.kv_tokens = self._slots = _ASSUMED_SIZE
+        self._as_printed = as_printed
 
-    def follow(self, ledgers: Sequence[Ledger]) -> None:
-        if rows := [_row(each) for each in ledgers if each.open]:
-            self.engines = len(rows)
-            means = (sum(column) / len(rows) for column in zip(*rows, strict=True))
-            self.step_s, self.budget, self._slots, *terms = means
-            self.step_time.terms = Terms(*terms)
+    def update(self, engines: Sequence[EngineState]) -> None:
+        """Take a new average. If no engine is open, the last one stays."""
+        if engines := [engine for engine in engines if engine.open]:
+            self.engines = len(engines)
+            self.step_s = fmean([engine.meter.step_s for engine in engines])
+            self.kv_tokens = fmean([engine.calibration.cache_tokens for engine in engines])
+            self._slots = fmean([engine.calibration.known_slots for engine in engines])
+            by_term = zip(*(engine.step_model.terms for engine in engines), strict=True)
+            self.step_model.terms = Terms(*map(fmean, by_term))
 
     def expected_s(self, job: Job) -> float:
+        """The job's cost by its forecast."""
         return self._cost_s(job, job.forecast.mean, job.forecast.mean_square)
 
     def actual_s(self, job: Job, output: float) -> float:
+        """The job's cost, now that each sequence is known to have made `output` tokens."""
         return self._cost_s(job, output, output**2)
 
-    def run_s(self, job: Job, output: float) -> float:
-        """From its admission to its end, at the engines' present speed."""
+    def latency_s(self, job: Job, output: float) -> float:
+        """The time from the job's start to its last token, at the engines' present speed."""
         return self._cost_s(job, 0, 0) + output * self.step_s
 
     def _cost_s(self, job: Job, output: float, output_square: float) -> float:
-        state, step_time = job.state, self.step_time
-        own_tokens = job.prompt_tokens - state.shared_tokens
+        state, model = job.state, self.step_model
+        # The answer grows by a token a step, so over all its steps it holds output**2 / 2 tokens.
         growth = job.sequences * output_square / 2
-        steps = (own_tokens * output + growth) / self.budget
+        kv_steps = ((job.prompt_tokens - state.shared_tokens) * output + growth) / self.kv_tokens
         if self._as_printed:
-            return steps
+            return kv_steps
         context_tokens = job.choices * job.prompt_tokens * output + growth
         return (
-            step_time.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens)
-            + step_time.decode_s(job.sequences * output, context_tokens)
-            + step_time.terms.base_s * max(steps, job.sequences * output / self._slots)
+            model.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens)
+            + model.decode_s(job.sequences * output, context_tokens)
+            + model.terms.base_s * max(kv_steps, job.sequences * output / self._slots)
         )
-
-
-def _row(ledger: Ledger) -> tuple[float, ...]:
-    sizes = ledger.memory.cache_tokens, ledger.slots
-    return ledger.step_s, *sizes, *ledger.step_time.terms

@@ -1,22 +1,54 @@
-"""A request as the scheduler sees it: sizes, and no text."""
+"""A request as the scheduler sees it: sizes and hashes, and no text."""
 
+import math
 from bisect import bisect_left
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from statistics import NormalDist
 from typing import NamedTuple
 
-from gateway.scheduling.forecast import Forecast
+_NORMAL = NormalDist()
+# The 90th percentile of a normal distribution, in standard deviations.
+_Z_90 = _NORMAL.inv_cdf(0.9)
+# The least sigma of log(output length). An answer that outruns a narrow forecast disproves it.
+_MIN_LOG_SIGMA = 0.25
+# Beyond this many standard deviations the normal CDF is too close to 1 to invert.
+_MAX_Z = 4.0
+
+
+@dataclass(frozen=True, slots=True)
+class Forecast:
+    """The predicted output tokens of one sequence. `low` to `high` is the central 80%."""
+
+    low: int
+    median: int
+    high: int
+    mean: float
+    mean_square: float  # KV tokens times steps grows with the square of the output length.
+
+    @classmethod
+    def exact(cls, tokens: int) -> "Forecast":
+        return cls(tokens, tokens, tokens, tokens, tokens * tokens)
+
+    def median_after(self, produced: int) -> int:
+        """The median output length, given that `produced` tokens exist. The tail is log-normal."""
+        if produced < self.low:
+            return self.median
+        sigma = max(math.log(self.high / self.median) / _Z_90, _MIN_LOG_SIGMA)
+        z = min(math.log(produced / self.median) / sigma, _MAX_Z)
+        z_after = _NORMAL.inv_cdf((1 + _NORMAL.cdf(z)) / 2)
+        return math.ceil(produced * math.exp(sigma * (z_after - z)))
 
 
 class Prefix(NamedTuple):
-    """A prompt's blocks. A key stands for all that precedes its end, which is in tokens."""
+    """A prompt cut into blocks, as a prefix cache sees it."""
 
-    keys: Sequence[int]
-    ends: Sequence[int]
+    keys: Sequence[int]  # Chained hashes: a block's key covers the whole prompt up to its end.
+    ends: Sequence[int]  # The number of prompt tokens up to the end of each block.
 
     def blocks_in(self, known: Container[int]) -> int:
-        """How many blocks from the start are `known`."""
+        """How many of the prompt's leading blocks have their keys in `known`."""
         if not self.keys or self.keys[0] not in known:
             return 0
         return bisect_left(self.keys, True, key=lambda key: key not in known)
@@ -27,66 +59,68 @@ NO_PREFIX = Prefix((), ())
 
 @dataclass(slots=True)
 class Progress:
-    """How far an attempt has come. Only whoever relays the answer writes it."""
+    """How far the current attempt has come. The HTTP relay writes it; the scheduler reads it."""
 
-    tokens: int = 0  # Seen so far, over all sequences.
+    tokens: int = 0  # Streamed so far, over all sequences. It stays 0 for an unstreamed job.
     first_token_s: float | None = None
     last_token_s: float = 0.0
-    seen: bool = False  # Whether the client has any of the answer.
+    seen: bool = False  # The client has part of the answer, so the job cannot be preempted.
 
 
 class Wait(StrEnum):
-    """Why a job could not go."""
+    """Why a job could not start. The request log and the metrics show these values."""
 
-    ORDER = "order"  # Others came before it.
-    MEMORY = "memory"
-    SLOTS = "slots"
-    PREFILL = "prefill"  # Prompts were queued inside the engine.
-    STEP_TIME = "step_time"  # It would have slowed many cheaper jobs.
-    GOALS = "goals"  # It yields to interactive jobs, which need the room.
-    SESSIONS = "sessions"  # It would have evicted a resident session.
+    ORDER = "order"  # A job ahead of it in the order was waiting for the same engine.
+    MEMORY = "memory"  # The projected KV use would have exceeded the engine's budget.
+    SLOTS = "slots"  # The engine was at its limit on sequences.
+    PREFILL = "prefill"  # Too many prompts were already queued for prefill inside the engine.
+    STEP_TIME = "step_time"  # It is costly, and would have raised the TPOT of many cheap jobs.
+    GOALS = "goals"  # It is background work, and interactive jobs needed the room.
+    SESSIONS = "sessions"  # It would have evicted an active session from the prefix cache.
 
 
 @dataclass(slots=True)
 class JobState:
     """What the scheduler has worked out about a job. Only the scheduler writes it."""
 
-    number: int = -1  # Its place in order of arrival.
+    number: int = -1  # Counts up in order of arrival.
     arrival_s: float = 0.0
     started_s: float = 0.0
-    cached_tokens: int = 0  # Believed cached: on its engine, or on the best one while it waits.
-    shared_tokens: int = 0  # The part of those that running jobs hold.
-    cost_s: float = 0.0
-    history_tokens: int = 0  # The part of its prompt that its session's last turn had.
-    turns: float = 1.0  # How many its session is expected to have from here on.
-    home: str | None = None  # The engine of that turn.
-    engine: str | None = None  # Where it runs.
-    held_by: Wait | None = None  # The last time that it could not go.
-    failed_on: str | None = None
-    least_output: int = 0  # What it produced before an eviction.
-    evictions: int = 0
+    cached_tokens: int = 0  # The expected prefix cache hit; while it waits, on the best engine.
+    shared_tokens: int = 0  # The part of that hit which running jobs hold, and so costs no KV.
+    cost_s: float = 0.0  # The engine time that it is expected to use up (see cost.py).
+    history_tokens: int = 0  # The prompt tokens that repeat its session's last turn, if any.
+    expected_turns: float = 1.0  # How many more turns its session should have, this one included.
+    home: str | None = None  # The engine that served its session's last turn.
+    engine: str | None = None  # The engine that it runs on. None while it waits.
+    held_by: Wait | None = None  # The latest reason why it could not start.
+    failed_on: str | None = None  # The engine that failed its last attempt. A retry avoids it.
+    preemptions: int = 0
+    preempted_tokens: int = 0  # Its output before a preemption: a lower bound on its length.
 
 
 @dataclass(eq=False, slots=True)
 class Job:
+    """One request. Jobs compare and hash by identity."""
+
     model: str
     prompt_tokens: int
     forecast: Forecast
-    reforecast: Callable[[], Forecast] | None = None  # The predictor learns while a job waits.
-    sequences: int = 1
-    choices: int = 1  # Sequences for each prompt. They share it only through a prefix cache.
-    max_output: int | None = None  # For each sequence.
-    stated_max_output: int | None = None  # What engines reserve, even if forecasts ignore it.
-    priority: int = 0  # Lower goes first.
-    background: bool = False  # It only uses what interactive jobs leave, and may be taken back.
+    reforecast: Callable[[], Forecast] | None = None  # Asks the length predictor again.
+    sequences: int = 1  # The number of prompts in the request, times `choices`.
+    choices: int = 1  # The request's `n`. They share the prompt's KV only with prefix caching.
+    max_output: int | None = None  # The most tokens that we expect of each sequence.
+    stated_max_output: int | None = None  # The request's `max_tokens`, which some engines reserve.
+    priority: int = 0  # Its class. Lower goes first.
+    background: bool = False  # It uses only what interactive jobs leave, and may be preempted.
     prefix: Prefix = NO_PREFIX
     streamed: bool = True
-    route: str = ""
-    session: int | None = None  # A hash of the client's name for its conversation.
-    opening: int | None = None  # A hash of its start, up to the end of the first question.
-    pinned_engine: str | None = None  # The only engine that has the stored context it continues.
+    route: str = ""  # The HTTP path. Not every engine serves every one.
+    session: int | None = None  # A hash of the session id that the client sent, if it sent one.
+    opening: int | None = None  # A hash of the prompt up to the end of the first user message.
+    pinned_engine: str | None = None  # Only this engine has the stored response that it continues.
     tenant: str = ""
     tenant_weight: float = 1.0
-    deadline_s: float | None = None  # From its arrival to the end of a useful answer.
+    deadline_s: float | None = None  # The answer is useless unless it ends this soon after arrival.
     progress: Progress = field(default_factory=Progress)
     state: JobState = field(default_factory=JobState)

@@ -1,130 +1,152 @@
-"""Which of a model's engines a job may go to, the best first.
+"""Ranks the engines that a job may go to, by the delay that it would cause and suffer on each.
 
-An engine's price is the delay that the job would cause and suffer there. Computing what is not
-cached stalls all that runs, and each of its steps is longer by what the engine already holds.
-
-In a large fleet only a few are priced: some in turn, and those with a reason to be the best.
+A prefill stalls every running sequence, so a prefix cache hit counts for much. Each output token
+takes longer on a fuller engine. In a large fleet only a shortlist is priced, to bound the CPU cost.
 """
 
 from collections import OrderedDict
 from collections.abc import Sequence
 from hashlib import blake2b
 
-from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.job import Job
-from gateway.scheduling.sessions import MAX_KEYS, Sessions
+from gateway.scheduling.sessions import SessionTracker
 
-FEW = 8
+# A job is priced on this many engines, taken in rotation, and on those that may have its prefix.
+SHORTLIST_ENGINES = 8
+# We remember the engine of at most this many prefix blocks, and forget the least recently used.
+_MAX_LANDMARKS = 65_536
 
 
 class Placement:
-    def __init__(self, sessions: Sessions) -> None:
+    """The engines of one pool. It only ranks them; whether one has room is admission's question."""
+
+    def __init__(self, sessions: SessionTracker) -> None:
         self._sessions = sessions
-        self._last_with: OrderedDict[int, str] = OrderedDict()  # Engines by a block's key.
-        self._turn = 0
-        self.set_ledgers(())
+        self._engine_by_landmark: OrderedDict[int, str] = OrderedDict()
+        self._rotation = 0
+        self.set_engines(())
 
-    def set_ledgers(self, ledgers: Sequence[Ledger]) -> None:
-        self.ledgers = self.in_turn = ledgers
-        self.by_name = {each.name: each for each in ledgers}
-        self.move_on()
+    def set_engines(self, engines: Sequence[EngineState]) -> None:
+        self.engines = self.in_rotation = engines
+        self.by_name = {engine.name: engine for engine in engines}
+        self.rotate()
 
-    def move_on(self, *freed: Ledger) -> None:
-        if (size := len(self.ledgers)) > FEW:
-            self._turn += FEW
-            self.in_turn = [*freed, *(self.ledgers[(self._turn + n) % size] for n in range(FEW))]
+    def rotate(self, *freed: EngineState) -> None:
+        """Shortlist the next few engines of a large fleet, and those that just `freed` room."""
+        if (size := len(self.engines)) > SHORTLIST_ENGINES:
+            self._rotation += SHORTLIST_ENGINES
+            positions = range(self._rotation, self._rotation + SHORTLIST_ENGINES)
+            self.in_rotation = [*freed, *(self.engines[position % size] for position in positions)]
 
-    def note_start(self, job: Job, ledger: Ledger) -> None:
-        if len(self.ledgers) > FEW:
-            self.move_on()
+    def note_start(self, job: Job, engine: EngineState) -> None:
+        if len(self.engines) > SHORTLIST_ENGINES:
+            self.rotate()
             for key in _landmarks(job):
-                self._last_with[key] = ledger.name
-                self._last_with.move_to_end(key)
-            while len(self._last_with) > MAX_KEYS:
-                self._last_with.popitem(last=False)
+                self._engine_by_landmark[key] = engine.name
+                self._engine_by_landmark.move_to_end(key)
+            while len(self._engine_by_landmark) > _MAX_LANDMARKS:
+                self._engine_by_landmark.popitem(last=False)
 
-    def shortlist(self, job: Job) -> Sequence[Ledger]:
-        if len(self.ledgers) <= FEW:
-            return self.ledgers
-        names = (job.pinned_engine, job.state.home, *map(self._last_with.get, _landmarks(job)))
-        named = (self.by_name[name] for name in names if name in self.by_name)
-        return list(dict.fromkeys([*named, *self.in_turn]))
-
-    def candidates(self, job: Job, now_s: float) -> list[Ledger]:
-        able, state = _able(job, self.shortlist(job)), job.state
-        if len(self.ledgers) > FEW and not (able and able[0].suits(job)):
-            able = _able(job, self.ledgers)
-        if len(able) <= 1:
-            return able
-        if not state.history_tokens and any(each.is_in_doubt for each in able):
-            return sorted(able, key=lambda each: not each.is_in_doubt)
-        name = job.opening if job.session is None else job.session
-        returns = name is not None and self._sessions.chance_of_return(job) > 1 / 2
-        if returns and not state.home and able[0].share < 1:
-            # While Redis is down, replicas cannot see each other but still agree on a hash.
-            able = _able(job, self.ledgers)
-            return [max(able, key=lambda each: blake2b(f"{name} {each.name}".encode()).digest())]
-        if not (state.cached_tokens or state.home):  # As for most jobs, no engine has any of it.
-            prompt, output = job.prompt_tokens, job.forecast.mean
-            able.sort(key=lambda e: e.step_time.compute_s(0, prompt) + output * e.token_delay_s)
-            return able
-        cached = {each: _cached_tokens(job, each) for each in able}
-        # A start that many jobs share is computed once on an engine, for all that follow.
-        sharers = 1 + sum(each.cache.sharers(job) for each in able if cached[each])
-        prompt_s = {each: _prompt_s(job, each, cached[each], sharers) for each in able}
-        able.sort(
-            key=lambda each: (
-                prompt_s[each] + job.forecast.mean * each.token_delay_s,
-                each.name != job.state.home,
-            )
+    def shortlist(self, job: Job) -> Sequence[EngineState]:
+        if len(self.engines) <= SHORTLIST_ENGINES:
+            return self.engines
+        names = (
+            job.pinned_engine,
+            job.state.home,
+            *map(self._engine_by_landmark.get, _landmarks(job)),
         )
-        if not (state.history_tokens or job.background):
-            return able
-        # It leaves its cached prefix behind only once waiting for it has cost as much as the move.
-        best, waited_s = able[0], now_s - job.state.arrival_s
-        return [
-            each
-            for each in able
-            if cached[each] >= cached[best] or prompt_s[each] <= prompt_s[best] + waited_s
-        ]
+        named = (self.by_name[name] for name in names if name in self.by_name)
+        return list(dict.fromkeys([*named, *self.in_rotation]))
+
+    def rank(self, job: Job, now_s: float) -> list[EngineState]:
+        """The engines that the job may use now, the best first."""
+        engines, state = _eligible(job, self.shortlist(job)), job.state
+        if len(self.engines) > SHORTLIST_ENGINES and not (engines and _can_hold(engines[0], job)):
+            engines = _eligible(job, self.engines)
+        if len(engines) <= 1:
+            return engines
+        if not state.history_tokens and any(engine.needs_probe for engine in engines):
+            return sorted(engines, key=lambda engine: not engine.needs_probe)
+        if engines[0].share < 1 and (session := self._new_session(job)) is not None:
+            # While Redis is down, rendezvous hashing lets all replicas choose the same engine.
+            engines = _eligible(job, self.engines)
+            return [max(engines, key=lambda e: blake2b(f"{session} {e.name}".encode()).digest())]
+        if not (state.cached_tokens or state.home):  # The usual case: no engine has its prefix.
+            prompt, output = job.prompt_tokens, job.forecast.mean
+            engines.sort(key=lambda e: e.step_model.compute_s(0, prompt) + output * e.token_delay_s)
+            return engines
+        return _rank_with_prefix(job, engines, now_s - state.arrival_s)
+
+    def _new_session(self, job: Job) -> int | None:
+        """A hash that names the job's session, if it has no engine yet and is likely to return."""
+        if job.state.home or self._sessions.chance_of_return(job) <= 1 / 2:
+            return None
+        return job.opening if job.session is None else job.session
+
+
+def _rank_with_prefix(job: Job, engines: list[EngineState], waited_s: float) -> list[EngineState]:
+    """Rank engines for a job whose prompt is partly cached on some of them."""
+    state, cached, sharers = job.state, {}, 1
+    for engine in engines:
+        cached[engine], _, holders = engine.cache.match(job)
+        sharers += holders
+        if not engine.capacity.prefix_caching and engine.name == state.home:
+            cached[engine] = state.history_tokens  # Many engines cache prefixes and do not say so.
+    delay_s = {engine: _prefill_delay_s(job, engine, cached[engine], sharers) for engine in engines}
+    engines.sort(
+        key=lambda e: (delay_s[e] + job.forecast.mean * e.token_delay_s, e.name != state.home)
+    )
+    if not (state.history_tokens or job.background):
+        return engines
+    # It gives up its cache hit only once waiting for that engine has cost as much as a miss would.
+    best = engines[0]
+    return [
+        e for e in engines if cached[e] >= cached[best] or delay_s[e] <= delay_s[best] + waited_s
+    ]
+
+
+def _prefill_delay_s(job: Job, engine: EngineState, cached_tokens: int, sharers: int) -> float:
+    """The delay that the job's prefill would cause. `sharers` running jobs have the same prefix."""
+    prefill_s = engine.prefill_s(job, cached_tokens)
+    if job.state.history_tokens:
+        return prefill_s * (1 + engine.sequences)
+    # A popular prefix is prefilled once for all that follow, so this job pays only its share.
+    prefix_s = engine.step_model.compute_s(
+        cached_tokens, max(cached_tokens, job.state.shared_tokens)
+    )
+    return prefill_s - prefix_s + prefix_s / sharers
 
 
 def _landmarks(job: Job) -> list[int]:
-    """The keys of its first, second, fourth, eighth block and so on."""
+    """The keys of the prompt's 1st, 2nd, 4th, 8th block and so on: enough to find a long match."""
     keys = job.prefix.keys
-    return [keys[(1 << power) - 1] for power in range(len(keys).bit_length())]
+    return [keys[2**power - 1] for power in range(len(keys).bit_length())]
 
 
-def _able(job: Job, ledgers: Sequence[Ledger]) -> list[Ledger]:
-    able = [each for each in ledgers if each.open and job.route not in each.refused_routes]
+def _eligible(job: Job, engines: Sequence[EngineState]) -> list[EngineState]:
+    """The engines that are open and serve the job's route, preferring those large enough for it."""
+    engines = [e for e in engines if e.open and job.route not in e.refused_routes]
     if job.pinned_engine:
-        return [each for each in able if each.name == job.pinned_engine]
-    if len(able) > 1:
-        # One that suits no engine goes to the largest, which judges it.
-        able = [each for each in able if each.suits(job)] or _largest(able)
-        able = [each for each in able if each.name != job.state.failed_on] or able
-    return able
+        return [engine for engine in engines if engine.name == job.pinned_engine]
+    if len(engines) <= 1:
+        return engines
+    if not (large_enough := [engine for engine in engines if _can_hold(engine, job)]):
+        # Our sizes may be wrong, so the largest engine gets the job, and can reject it itself.
+        largest = max(map(_size, engines))
+        large_enough = [engine for engine in engines if _size(engine) == largest]
+    return [e for e in large_enough if e.name != job.state.failed_on] or large_enough
 
 
-def _cached_tokens(job: Job, ledger: Ledger) -> int:
-    if ledger.capacity.prefix_caching:
-        return ledger.cache.match(job)[0]
-    return job.state.history_tokens * (ledger.name == job.state.home)  # Many cache, and do not say.
+def _can_hold(engine: EngineState, job: Job) -> bool:
+    """Whether the job fits the engine's context length, and its KV cache if nothing else runs."""
+    capacity = engine.capacity
+    longest = job.prompt_tokens * job.choices / job.sequences + (job.stated_max_output or 0)
+    tokens = job.prompt_tokens + job.sequences * job.forecast.median
+    fits_cache = tokens <= capacity.kv_tokens or tokens <= engine.calibration.cache_tokens
+    return fits_cache and (not capacity.context_tokens or longest <= capacity.context_tokens)
 
 
-def _prompt_s(job: Job, ledger: Ledger, cached: int, sharers: int) -> float:
-    state, step_time = job.state, ledger.step_time
-    prefill_s = step_time.prefill_s(cached, state.history_tokens, job.prompt_tokens)
-    if state.history_tokens:
-        return prefill_s * (1 + ledger.sequences)
-    shared_s = step_time.compute_s(cached, max(cached, state.shared_tokens))
-    return prefill_s - shared_s + shared_s / sharers
-
-
-def _largest(ledgers: Sequence[Ledger]) -> list[Ledger]:
-    def size(ledger: Ledger) -> tuple[int, int]:
-        capacity = ledger.capacity
-        return capacity.context_tokens or capacity.kv_tokens, capacity.kv_tokens
-
-    largest = max(map(size, ledgers))
-    return [each for each in ledgers if size(each) == largest]
+def _size(engine: EngineState) -> tuple[int, int]:
+    capacity = engine.capacity
+    return capacity.context_tokens or capacity.kv_tokens, capacity.kv_tokens

@@ -1,14 +1,14 @@
-"""The orders that a backlog can be served in, and what a request costs."""
+"""The named orders in which a backlog can be served."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
-import numpy as np
-
+from gateway.scheduling import sorted_f
 from gateway.scheduling.job import Job
-from gateway.scheduling.paper import solvers
+from gateway.scheduling.sorted_f import Indices, Values
 
 PolicyName: TypeAlias = Literal[
     "sorted-f", "sorted-g", "sorted-f-amin", "kv-time", "mc-sf", "total-size", "fcfs"
@@ -17,80 +17,80 @@ SolverName: TypeAlias = Literal["local-swap", "exact", "quantile-greedy", "auto"
 POLICIES: tuple[PolicyName, ...] = get_args(PolicyName)
 SOLVERS: tuple[SolverName, ...] = get_args(SolverName)
 
-EXACT_MAX_REQUESTS = 100
-_SWAP_MAX_REQUESTS = 500
-_LIVE_EXACT_STATES = 10_000  # A few milliseconds of the event loop.
+# The exact solver is given at most this many jobs, since its time grows steeply with them.
+EXACT_MAX_JOBS = 100
+# Above this many waiting jobs, the `auto` solver changes from local swap to the quicker greedy one.
+_SWAP_MAX_JOBS = 500
+# While serving, the exact solver gives up after this many states, or about 4 ms of the event loop.
+_MAX_EXACT_STATES = 10_000
 
 
 class Measures(NamedTuple):
-    rank: float  # Lower is more promising. Ties go by arrival.
-    size: float  # What the job takes of a batch's budget.
-    weight: float  # What it adds to the batch's F.
+    """What a policy needs to know of a job to order it."""
+
+    rank: float  # The sort key: lower goes first, and ties go by arrival.
+    size: float  # The KV tokens that it takes of a Sorted-F batch: the paper's `s + o`.
+    weight: float  # What it adds to the numerator of the batch's F: the paper's `o`.
 
 
 @dataclass(frozen=True, slots=True)
 class Policy:
+    """The scheduler's settings."""
+
     name: PolicyName = "sorted-f"
     solver: SolverName = "local-swap"
-    prefill_weight: float = 0.013  # Sorted-G's alpha.
-    tail_guard: float | None = 1.1
-    window: int | None = 300  # How many of the most promising requests a plan orders.
-    as_printed: bool = False  # The paper's own seeds and costs.
-    ttft_goal_s: float | None = None  # For an interactive job's first token.
-    tpot_goal_s: float | None = None  # For each later one.
+    prefill_weight: float = 0.013  # Sorted-G counts a prompt token as this many output tokens.
+    tail_guard: float | None = 1.1  # The p99 latency to aim for, over FCFS's. None ends aging.
+    window: int | None = 300  # A plan orders only this many of the best-ranked jobs.
+    as_printed: bool = False  # Follow the paper to the letter, to reproduce its results.
+    ttft_goal_s: float | None = None  # The TTFT SLO that background work must not break.
+    tpot_goal_s: float | None = None  # The TPOT SLO that background work must not break.
 
     @property
     def batched(self) -> bool:
+        """Whether jobs are ordered in Sorted-F's batches, and not simply by rank."""
         return self.name.startswith("sorted-")
 
     @property
     def optimistic(self) -> bool:
-        """A_min: plan on the interval's lower end, and evict on overflow."""
+        """The paper's A_min: assume the shortest likely output, and preempt on KV overflow."""
         return self.name == "sorted-f-amin"
 
     @property
-    def holds_sessions(self) -> bool:
+    def protects_sessions(self) -> bool:
+        """Whether a new session waits rather than evict an active one from the prefix cache."""
         return self.name != "fcfs" and not self.as_printed
 
     @property
-    def holds_costly(self) -> bool:
-        """Only where the order is by cost can a job be held without holding cheaper ones."""
+    def orders_by_cost(self) -> bool:
+        """Whether a job's rank is the engine time that it will use (see cost.py)."""
         return self.name in ("sorted-f", "kv-time") and not self.as_printed
 
     def measure(self, job: Job, cost_steps: float) -> Measures:
-        output = (
-            max(job.forecast.low, job.state.least_output) if self.optimistic else job.forecast.mean
-        )
+        output = job.forecast.mean
+        if self.optimistic:
+            output = max(job.forecast.low, job.state.preempted_tokens)
         size = job.prompt_tokens - job.state.shared_tokens + job.sequences * output
-        if self.name == "kv-time" or self._costed:
+        if self.name == "kv-time" or self.orders_by_cost:
             return Measures(cost_steps, size, cost_steps)
         rank = {"fcfs": 0.0, "mc-sf": output}.get(self.name, size)
-        alpha = self.prefill_weight if self.name == "sorted-g" else 0.0
-        return Measures(rank, size, alpha * job.prompt_tokens + output)
+        prefill_weight = self.prefill_weight if self.name == "sorted-g" else 0.0
+        return Measures(rank, size, prefill_weight * job.prompt_tokens + output)
 
-    def order(
-        self, size: solvers.Values, weight: solvers.Values, budget: float, waiting: int
-    ) -> Iterator[int]:
-        """Order the positions of jobs that come sorted by rank, out of a backlog of `waiting`."""
+    def order(self, size: Values, weight: Values, budget: float, waiting: int) -> Iterator[int]:
+        """Yield positions in the order to serve them, for the best-ranked of `waiting` jobs."""
         if not self.batched or len(size) <= 1:
             return iter(range(len(size)))
-        solve = partial(self._solve, left_out=waiting - len(size))
-        batches = solvers.batches(size, weight, budget, solve)
+        solve = partial(self._solve, outside_window=waiting - len(size))
+        batches = sorted_f.batches(size, weight, budget, solve)
         return (position for batch in batches for position in batch.tolist())
 
-    def _solve(
-        self, size: solvers.Values, weight: solvers.Values, budget: float, left_out: int
-    ) -> solvers.Indices:
-        solver, waiting = self.solver, len(size) + left_out
-        if solver == "exact" or (solver == "auto" and waiting <= EXACT_MAX_REQUESTS):
-            states = np.inf if self.as_printed else _LIVE_EXACT_STATES
-            first = slice(EXACT_MAX_REQUESTS)
-            return solvers.exact(size[first], weight[first], budget, states)
-        if solver == "quantile-greedy" or (solver == "auto" and waiting > _SWAP_MAX_REQUESTS):
-            return solvers.quantile_greedy(size, weight, budget)
-        swap = solvers.lightest_first_swap if self._costed else solvers.local_swap
+    def _solve(self, size: Values, weight: Values, budget: float, outside_window: int) -> Indices:
+        solver, waiting = self.solver, len(size) + outside_window
+        if solver == "exact" or (solver == "auto" and waiting <= EXACT_MAX_JOBS):
+            states = math.inf if self.as_printed else _MAX_EXACT_STATES
+            return sorted_f.exact(size[:EXACT_MAX_JOBS], weight[:EXACT_MAX_JOBS], budget, states)
+        if solver == "quantile-greedy" or (solver == "auto" and waiting > _SWAP_MAX_JOBS):
+            return sorted_f.quantile_greedy(size, weight, budget)
+        swap = sorted_f.lightest_first_swap if self.orders_by_cost else sorted_f.local_swap
         return swap(size, weight, budget)
-
-    @property
-    def _costed(self) -> bool:
-        return self.name == "sorted-f" and not self.as_printed

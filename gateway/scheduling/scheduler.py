@@ -1,228 +1,254 @@
-"""Joins each model's pool to the engines. Events and the time go in; admissions come out.
+"""The scheduler's entry point. The server and the simulator both drive this class.
 
-A job is in exactly one place: a backlog, a ledger, or (after `finish`) nowhere.
+They report events (`submit`, `finish`, `requeue`), call `step`, and carry out its decisions.
 """
 
 import heapq
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 from itertools import count
 from operator import itemgetter
+from typing import NamedTuple
 
-from gateway.scheduling import evictions
-from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling import background
+from gateway.scheduling.claims import Claim, Claims
+from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.job import Job, Wait
-from gateway.scheduling.placement import FEW
 from gateway.scheduling.policy import Policy
-from gateway.scheduling.pool import Pool
-from gateway.scheduling.sessions import Sessions
-from gateway.scheduling.waiting.backlog import Timed
-from gateway.scheduling.waiting.claims import Claim, Claims
-from gateway.scheduling.waiting.tenants import FairQueue
+from gateway.scheduling.pool import EnginePool, worth_caching_s
+from gateway.scheduling.sessions import SessionTracker
 
-MAX_EVICTIONS = 2
+# A job is preempted at most this many times, so that it ends some time.
+_MAX_PREEMPTIONS = 2
+# Room also opens with no event, as prefills end. So we look again about once a step, within these.
+_MIN_TICK_S, _MAX_TICK_S = 0.005, 0.05
+# At most this many engines are checked for preemption in each step's time, to bound the CPU cost.
+_PREEMPTION_CHECKS_PER_STEP = 8
+
+
+class Decisions(NamedTuple):
+    """What the caller of `Scheduler.step` must do."""
+
+    start: list[Job]  # Send each to `Scheduler.engine_of(job)`, in this order.
+    refuse: list[Job]  # They will miss their deadlines. Each stays queued until it is finished.
+    preempt: list[Job]  # Abort each on its engine. They are back in their backlogs already.
+    wake_at_s: float  # Call `step` again at this time, or sooner after any event.
 
 
 class Scheduler:
-    def __init__(self, policy: Policy, timed: Timed = lambda replan: replan()) -> None:
-        """`timed` runs each replan, so that the caller can measure it."""
+    """Holds every job from `submit` to `finish`, either in one backlog or on one engine."""
+
+    def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        self.pools: dict[str, Pool] = {}
-        self.sessions = Sessions()
+        self.pools: dict[str, EnginePool] = {}  # By model.
+        self.sessions = SessionTracker()
         self.claims = Claims()
-        self.observing = False  # Every job then goes at once.
-        self._timed = timed
-        self._running: dict[Job, Ledger] = {}
+        self.observing = False  # With --observe, every job starts at once on its best engine.
+        self._engine_of: dict[Job, EngineState] = {}
+        self._preemptible: dict[Job, EngineState] = {}  # Running jobs that may have to make way.
         self._numbers = count()
-        self._yielding: set[Job] = set()  # Running jobs that may have to make way.
-        self._check_due_s = 0.0
+        self._next_preemption_check_s = 0.0
 
     @property
     def waiting(self) -> int:
         return sum(pool.waiting() for pool in self.pools.values())
 
     @property
-    def may_evict(self) -> bool:
-        return bool(self._yielding or (self.policy.optimistic and self._running))
+    def may_preempt(self) -> bool:
+        """Whether `step` has work to do even if no job waits."""
+        return bool(self._preemptible)
 
-    @property
-    def backlogs(self) -> dict[tuple[str, int], FairQueue]:
-        return {
-            (model, priority): queue
-            for model, pool in self.pools.items()
-            for priority, queue in pool.classes.items()
-        }
-
-    def set_ledgers(self, by_model: Mapping[str, Sequence[Ledger]]) -> None:
+    def set_engines(self, by_model: Mapping[str, Sequence[EngineState]]) -> None:
+        """Say which engines serve each model. The jobs of a model that has none keep waiting."""
         self.pools = {
             model: pool for model, pool in self.pools.items() if model in by_model or pool.waiting()
         }
         for model in [*self.pools, *by_model]:
-            self._pool(model).set_ledgers(by_model.get(model, ()))
+            self._pool(model).set_engines(by_model.get(model, ()))
 
-    def ledger_of(self, job: Job) -> Ledger | None:
-        return self._running.get(job)
+    def engine_of(self, job: Job) -> EngineState | None:
+        """The engine that a job runs on, or None if it waits or has ended."""
+        return self._engine_of.get(job)
 
     def submit(self, job: Job, now_s: float, at_once: bool = False) -> None:
-        """With `at_once`, a job that has room and nobody to wait for goes straight to a ledger."""
+        """Take a new job. With `at_once`, it starts without a `step` if nothing is in its way."""
         pool, state = self._pool(job.model), job.state
         pool.advance(now_s)
         state.number, state.arrival_s = next(self._numbers), now_s
         if not job.background:
-            pool.goals.interactive_s = now_s
+            pool.last_interactive_s = now_s
             state.history_tokens, state.home = self.sessions.recognise(job, now_s)
-            state.turns = self.sessions.turns_left(job)
-        pool.look_up(job)
-        queue, tenant = pool.account(job, now_s)
-        queue.catch_up(tenant)
-        tenant.backlog.note_arrival(job)
+            state.expected_turns = self.sessions.expected_turns(job)
+        pool.find_cache_hit(job)
+        queue, account = pool.account(job, now_s)
+        queue.drop_idle_credit(account)
+        account.backlog.note_arrival(job)
         state.held_by = Wait.ORDER if pool.waiting(job.priority) else None
-        if not (at_once and not state.held_by and self._try(job, now_s)):
-            pool.expect(job, now_s)
-            queue.add(job, tenant)
+        if at_once and not state.held_by and self._try_to_start(job, now_s, claim=None):
+            return
+        pool.set_lease(job, now_s, is_kept=True)
+        queue.add(job, account, is_new=True)
 
-    def admit(self, now_s: float) -> list[Job]:
-        """Move every job that may go now onto a ledger, and return them in order."""
-        self.claims.clear()
-        orders = []
-        for pool in self.pools.values():
-            if pool.waiting() and any(each.open for each in pool.placement.ledgers):
-                pool.advance(now_s)
-                orders += [pool.in_order(queue, now_s) for queue in pool.classes.values()]
-        # Models can share an engine, so their jobs take turns.
-        in_order = heapq.merge(*orders, key=itemgetter(0))
-        admitted = [job for claim, job in in_order if self._try(job, now_s, claim)]
-        for pool in self.pools.values():
-            pool.placement.move_on()
-        return admitted
+    def step(self, now_s: float) -> Decisions:
+        """Run one round: start every job that may go, then refuse and preempt."""
+        started = self._start_jobs(now_s)
+        backlogs = (backlog for pool in self.pools.values() for backlog in pool.backlogs())
+        late = [job for backlog in backlogs for job in backlog.late if job in backlog.rows]
+        step_s = min((pool.costs.step_s for pool in self.pools.values()), default=_MAX_TICK_S)
+        preempted = self._preempt_jobs(now_s, step_s)
+        tick_s = math.inf
+        if self.waiting or self.may_preempt:
+            tick_s = _MIN_TICK_S if preempted else max(_MIN_TICK_S, min(step_s, _MAX_TICK_S))
+        started = [job for job in started if job.state.engine]
+        return Decisions(started, [] if self.observing else late, preempted, now_s + tick_s)
 
-    def requeue(self, job: Job, now_s: float) -> None:
-        """Take a job off its engine, free of charge. It keeps its place among the arrivals."""
-        self._take_off(job, now_s).release(job)
-        queue, tenant = self._pool(job.model).account(job, now_s)
-        queue.stop(job, tenant, 0.0)
-        queue.add(job, tenant, is_new=False)
-
-    def retry(self, job: Job, now_s: float) -> None:
-        """Requeue a job whose engine failed it. It will prefer another."""
-        job.state.failed_on = job.state.engine
-        self.requeue(job, now_s)
+    def requeue(self, job: Job, now_s: float, has_failed: bool = False) -> None:
+        """Put a running job back in its place, free of charge. It avoids an engine that failed it."""
+        if has_failed:
+            job.state.failed_on = job.state.engine
+        self._take_off_engine(job, now_s).finish(job)
+        queue, account = self._pool(job.model).account(job, now_s)
+        queue.charge_end(job, account, 0.0)
+        queue.add(job, account, is_new=False)
 
     def finish(self, job: Job, now_s: float, output_tokens: int | None = None) -> None:
-        """End a job wherever it is. `output_tokens`, for each sequence, marks a whole answer."""
+        """End a job, waiting or running. Pass `output_tokens` per sequence only if it completed."""
         pool = self._pool(job.model)
-        queue, tenant = pool.account(job, now_s)
-        if job in self._running:
-            ledger = self._take_off(job, now_s)
-            done_s = pool.prices.actual_s(job, output_tokens or ledger.batch.produced(job))
+        queue, account = pool.account(job, now_s)
+        if job in self._engine_of:
+            engine = self._take_off_engine(job, now_s)
+            actual_s = pool.costs.actual_s(job, output_tokens or engine.produced(job))
             if output_tokens is None:
-                done_s = min(done_s, now_s - job.state.started_s)
-                ledger.release(job)
+                # The engine may have rejected it at once, so it pays at most for the time it ran.
+                actual_s = min(actual_s, now_s - job.state.started_s)
+                engine.finish(job)
             else:
-                ledger.release(job, output_tokens, self._end_turn(job, ledger, now_s))
-                pool.note_answer(tenant.backlog)
-            pool.placement.move_on(ledger)
-            queue.stop(job, tenant, done_s)
-            tenant.answered = output_tokens is not None
-        elif job.state.number in tenant.backlog.jobs:
-            queue.remove(job, tenant)
+                engine.finish(job, output_tokens, self._end_turn(job, engine, now_s))
+                pool.note_answer(account.backlog)
+            pool.placement.rotate(engine)
+            queue.charge_end(job, account, actual_s)
+            account.last_job_completed = output_tokens is not None
+        elif job in account.backlog.rows:
+            pool.remove(job, queue, account)
         else:
-            return
-        tenant.backlog.aging.note_end()
+            return  # It has ended already, or was never submitted.
+        account.backlog.arrivals.note_end()
 
-    def other_started(self, job: Job, engine: str, now_s: float, age_s: float) -> None:
-        """Another replica sent a job to an engine, `age_s` ago."""
-        if ledger := self._named(job, engine, now_s):
+    def remote_started(self, job: Job, engine_name: str, now_s: float, age_s: float) -> None:
+        """Learn that another replica sent a job to an engine, `age_s` ago."""
+        if engine := self._find_engine(job, engine_name, now_s):
             job.state.history_tokens, _ = self.sessions.recognise(job, now_s - age_s)
-            self.pools[job.model].look_up(job)
-            ledger.other_started(job)
+            self.pools[job.model].find_cache_hit(job)
+            engine.remote_started(job)
 
-    def other_ended(
-        self, job: Job, engine: str, output_tokens: int, now_s: float, age_s: float
+    def remote_finished(
+        self, job: Job, engine_name: str, output_tokens: int, now_s: float, age_s: float
     ) -> None:
-        if ledger := self._named(job, engine, now_s):
-            lease_s = self._end_turn(job, ledger, now_s - age_s)
-            ledger.other_ended(job, output_tokens, lease_s - age_s)
+        """Learn that another replica's job completed, `age_s` ago."""
+        if engine := self._find_engine(job, engine_name, now_s):
+            lease_s = self._end_turn(job, engine, now_s - age_s)
+            engine.remote_finished(job, output_tokens, lease_s - age_s)
             pool = self.pools[job.model]
             if not job.background:
-                pool.goals.interactive_s = now_s
-            queue, tenant = pool.account(job, now_s)
-            queue.served_elsewhere(job, tenant, pool.prices.actual_s(job, output_tokens))
+                pool.last_interactive_s = now_s
+            queue, account = pool.account(job, now_s)
+            queue.charge_remote(job, account, pool.costs.actual_s(job, output_tokens))
 
-    def hopeless(self) -> list[Job]:
-        """Waiting jobs that would miss their deadlines, or make more others miss theirs."""
-        queues = () if self.observing else self.backlogs.values()
-        backlogs = (tenant.backlog for queue in queues for tenant in queue.waiting.values())
-        return [job for each in backlogs for job in each.hopeless if job.state.number in each.jobs]
+    def _start_jobs(self, now_s: float) -> list[Job]:
+        self.claims.clear()
+        queues = []
+        for pool in self.pools.values():
+            if pool.waiting() and any(engine.open for engine in pool.placement.engines):
+                pool.advance(now_s)
+                queues += [pool.candidates(queue, now_s) for queue in pool.classes.values()]
+        # Classes and pools compete for the same engines, so the job with the best claim goes next.
+        candidates = heapq.merge(*queues, key=itemgetter(0))
+        started = [job for claim, job in candidates if self._try_to_start(job, now_s, claim)]
+        for pool in self.pools.values():
+            pool.placement.rotate()
+        return started
 
-    def evictions(self, now_s: float, limit: float) -> list[Job]:
-        """Requeue the jobs that must make way, and return them.
-
-        Only a job of which the client has seen nothing is evicted, and at most `limit` times.
-        """
-        evicted: list[Job] = []
-        for ledger in self._to_check(now_s):
-            ledger.advance(now_s)
-            while job := self._next_eviction(ledger, now_s, limit):
-                job.state.evictions += 1
-                self.requeue(job, now_s)
-                evicted.append(job)
-                if ledger.name in self.claims.short_of_room:
-                    self.claims.short_of_room.remove(ledger.name)
-                    break  # One may be enough, which the next admissions will show.
-        return evicted
-
-    def _to_check(self, now_s: float) -> Iterable[Ledger]:
-        if self.observing or not self.may_evict:
-            return ()
-        if not self.policy.optimistic and now_s < self._check_due_s:
-            return ()
-        ledgers = dict.fromkeys(self._running.values())
-        step_s = min(each.prices.step_s for each in self.pools.values()) if self.pools else 0
-        self._check_due_s = now_s + step_s * len(ledgers) / FEW
-        return ledgers
-
-    def _next_eviction(self, ledger: Ledger, now_s: float, limit: float) -> Job | None:
-        if not (jobs := evictions.movable(ledger.jobs, ledger, limit)):
-            return None
-        goals, short = self._pool(jobs[0].model).goals, ledger.name in self.claims.short_of_room
-        job = evictions.to_take_back(jobs, ledger, goals, short)
-        return job or (evictions.by_a_min(jobs, ledger) if self.policy.optimistic else None)
-
-    def _pool(self, model: str) -> Pool:
-        if model not in self.pools:
-            self.pools[model] = Pool(self.policy, self.sessions, self.claims, self._timed)
-        return self.pools[model]
-
-    def _try(self, job: Job, now_s: float, claim: Claim | None = None) -> bool:
+    def _try_to_start(self, job: Job, now_s: float, claim: Claim | None) -> bool:
         pool = self.pools[job.model]
         if self.observing:
-            ledger = next(iter(pool.placement.candidates(job, now_s)), None)
+            engine = next(iter(pool.placement.rank(job, now_s)), None)
         else:
-            ledger = pool.find_room(job, now_s, claim)
-        if ledger:
-            pool.start(job, ledger, now_s)
-            self._running[job] = ledger
-            if job.background:
-                self._yielding.add(job)
-        return ledger is not None
+            engine = pool.find_engine(job, now_s, claim)
+        if engine:
+            pool.start(job, engine, now_s)
+            self._engine_of[job] = engine
+            if (job.background or self.policy.optimistic) and not self.observing:
+                self._preemptible[job] = engine
+        return engine is not None
 
-    def _take_off(self, job: Job, now_s: float) -> Ledger:
-        ledger, job.state.engine = self._running.pop(job), None
-        self._yielding.discard(job)
-        ledger.advance(now_s)
-        return ledger
+    def _preempt_jobs(self, now_s: float, step_s: float) -> list[Job]:
+        # A_min fills the cache to the brim, so it has to be checked at every call.
+        if now_s < self._next_preemption_check_s and not self.policy.optimistic:
+            return []
+        engines, preempted = dict.fromkeys(self._preemptible.values()), []
+        self._next_preemption_check_s = now_s + step_s * len(engines) / _PREEMPTION_CHECKS_PER_STEP
+        for engine in engines:
+            engine.advance(now_s)
+            while job := self._background_victim(engine) or self._a_min_victim(engine):
+                job.state.preemptions += 1
+                self.requeue(job, now_s)
+                preempted.append(job)
+                if engine.name in self.claims.short_of_room:
+                    break  # One may have freed enough room. The next round will tell.
+        return preempted
 
-    def _end_turn(self, job: Job, ledger: Ledger, ended_s: float) -> float:
-        """Return the lease on its context."""
+    def _background_victim(self, engine: EngineState) -> Job | None:
+        """The newest background job that keeps an interactive job waiting, or slows it."""
+        if engine.name in self.claims.short_of_room:
+            jobs = [job for job in engine.jobs if job.background]
+        else:
+            jobs = background.in_the_way(engine, self.policy)
+        return next((job for job in reversed(jobs) if self._can_preempt(job, engine)), None)
+
+    def _a_min_victim(self, engine: EngineState) -> Job | None:
+        """Under A_min, if the next step would overflow the KV cache: the shortest estimate."""
+
+        def estimate(job: Job) -> int:
+            streamed = job.progress.tokens // job.sequences
+            return max(job.forecast.low, job.state.preempted_tokens, streamed)
+
+        overflows = len(engine.jobs) > 1 and engine.next_step_tokens() > engine.budget_tokens
+        if not (self.policy.optimistic and overflows):
+            return None
+        jobs = (job for job in engine.jobs if self._can_preempt(job, engine))
+        if victim := min(jobs, key=lambda job: (estimate(job), -job.state.number), default=None):
+            victim.state.preempted_tokens = estimate(victim)
+        return victim
+
+    def _can_preempt(self, job: Job, engine: EngineState) -> bool:
+        # llama.cpp does not notice that an unstreamed request was aborted, and keeps its memory.
+        can_abort = job.streamed or not engine.capacity.overflow_is_fatal
+        is_within_limit = self.policy.as_printed or job.state.preemptions < _MAX_PREEMPTIONS
+        return can_abort and is_within_limit and not job.progress.seen
+
+    def _pool(self, model: str) -> EnginePool:
+        if model not in self.pools:
+            self.pools[model] = EnginePool(self.policy, self.sessions, self.claims)
+        return self.pools[model]
+
+    def _take_off_engine(self, job: Job, now_s: float) -> EngineState:
+        engine, job.state.engine = self._engine_of.pop(job), None
+        self._preemptible.pop(job, None)
+        engine.advance(now_s)
+        return engine
+
+    def _end_turn(self, job: Job, engine: EngineState, ended_s: float) -> float:
+        """Remember a completed job as a session's turn. Return the lease on its history, in s."""
         if job.background:
             return 0.0
-        self.sessions.ended(job, ledger.name, ended_s)
-        return self.sessions.lease_s(job, ledger.worth_keeping_s(job))
+        self.sessions.note_completed(job, engine.name, ended_s)
+        return self.sessions.lease_s(job, worth_caching_s(job, engine))
 
-    def _named(self, job: Job, engine: str, now_s: float) -> Ledger | None:
+    def _find_engine(self, job: Job, name: str, now_s: float) -> EngineState | None:
+        """The engine of this name, brought up to `now_s`, if it serves the job's model here too."""
         pool = self.pools.get(job.model)
-        if pool and (ledger := pool.placement.by_name.get(engine)):
+        if pool and (engine := pool.placement.by_name.get(name)):
             pool.advance(now_s)
-            ledger.advance(now_s)
-            return ledger
+            engine.advance(now_s)
+            return engine
         return None

@@ -1,101 +1,120 @@
-"""Recognises the turns of a session, and learns how soon and how surely sessions come back.
+"""Recognises the turns of a session, and judges how long its history is worth keeping cached.
 
-A turn continues the one whose last block it contains, or the block before that, since a last block
-may have grown. That one can also be the end of a system prompt, which shows when a prompt that is
-no longer, or a second one, starts with it too. A client's name for its session settles such doubts,
-but never overrules the prompt. Only hashes and sizes are kept.
+When the histories of all sessions outgrow a prefix cache, each evicts the next and every turn
+misses. So after each turn a history gets a lease, and new sessions wait rather than evict it
+(admission.py). Only hashes and sizes are kept here, and no text.
 """
 
+import math
 from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
 
-from gateway.scheduling.engine.clock import MEMORY
 from gateway.scheduling.job import Job
 
-MAX_KEYS = 65_536
-_SMALL_SHARE = 1 / 8  # Of a usual session's context.
-_LATER = -1
-_COUNTS = np.arange(1.0, MEMORY + 1)
+# Idle KV memory costs an engine at most this share of what the same memory costs while in use.
+# So a history is worth keeping for as long as prefilling the whole cache four times would take.
+IDLE_MEMORY_COST = 1 / 4
+# We remember at most this many block keys and session ids, and forget the least recently used.
+_MAX_KEYS = 65_536
+# Pauses between turns, and the chance of another turn, are learned from about this many turns.
+_RECENT_TURNS = 256
+# A job below this share of a typical history never waits for room in the prefix cache.
+_SMALL_JOB_SHARE = 1 / 8
+# The statistics group of every turn but a session's first. First turns are grouped by size.
+_LATER_TURNS = -1
 
 
 @dataclass(slots=True)
 class _Turn:
+    """A completed job, which a later prompt may continue."""
+
     engine: str
     ended_s: float
     size: tuple[int, int]
     last_key: int | None
-    kind: int
-    continued_blocks: int = 0  # A prompt that has more of it has the better claim.
+    group: int
+    continued_blocks: int = 0  # The most of its blocks that any later prompt has repeated.
 
 
-class Sessions:
+class SessionTracker:
+    """Matches prompts with earlier turns, and learns how often and how soon sessions return.
+
+    A prompt continues a turn if it has that turn's last block, or the block before, since the last
+    one may have grown. A client's session id settles a doubt, but never overrules the prompt.
+    """
+
     def __init__(self) -> None:
-        self.usual_tokens = 0.0  # The context that a token of a session typically belongs to.
-        self._turns: OrderedDict[int, _Turn | None] = OrderedDict()  # None: a shared start.
-        self._pauses_s = np.zeros(MEMORY)  # The latest, in a ring.
+        self.typical_tokens = 0.0  # The mean history, weighted by size. 0 until a session is seen.
+        # By block key or session id. None marks a block of many sessions, as in a system prompt.
+        self._turns: OrderedDict[int, _Turn | None] = OrderedDict()
+        self._pauses_s = np.zeros(_RECENT_TURNS)  # A ring buffer.
         self._pauses = 0
-        # By kind, with older ones counting less. A later turn is itself proof of one return.
-        self._ended, self._returned = {_LATER: 1.0}, {_LATER: 1.0}
+        # Decaying counts by group. Later turns start at one of one: each proves that one returned.
+        self._ended, self._returned = {_LATER_TURNS: 1.0}, {_LATER_TURNS: 1.0}
 
     def recognise(self, job: Job, now_s: float) -> tuple[int, str | None]:
-        """The tokens that the job repeats from its session's last turn, and that turn's engine."""
+        """Return the tokens that the job repeats of its session's last turn, and that engine."""
         named = None if job.session is None else self._turns.get(job.session)
-        turn, blocks = self._turn_before(job, named)
+        turn, blocks = self._previous_turn(job, named)
         if not turn:
             return 0, named.engine if named else None
         history_tokens = min(job.prefix.ends[blocks - 1], job.prompt_tokens)
         if not turn.continued_blocks:
-            self._returned[turn.kind] += 1
-            self._pauses_s[self._pauses % MEMORY] = max(0.0, now_s - turn.ended_s)
+            self._returned[turn.group] += 1
+            self._pauses_s[self._pauses % _RECENT_TURNS] = max(0.0, now_s - turn.ended_s)
             self._pauses += 1
-            weight = min(1, history_tokens / (self.usual_tokens or 1) / min(self._pauses, MEMORY))
-            self.usual_tokens += weight * (history_tokens - self.usual_tokens)
+            weight = history_tokens / (self.typical_tokens or 1) / min(self._pauses, _RECENT_TURNS)
+            self.typical_tokens += min(1, weight) * (history_tokens - self.typical_tokens)
         turn.continued_blocks = blocks
         return history_tokens, turn.engine
 
-    def ended(self, job: Job, engine: str, now_s: float) -> None:
-        kind, kept = _kind(job), 1 - 1 / MEMORY
-        self._ended[kind] = self._ended.get(kind, 0) * kept + 1
-        self._returned[kind] = self._returned.get(kind, 0) * kept
+    def note_completed(self, job: Job, engine: str, now_s: float) -> None:
+        group, decay = _group(job), 1 - 1 / _RECENT_TURNS
+        self._ended[group] = self._ended.get(group, 0) * decay + 1
+        self._returned[group] = self._returned.get(group, 0) * decay
         keys = job.prefix.keys
-        turn = _Turn(engine, now_s, _size(job), keys[-1] if keys else None, kind)
+        turn = _Turn(engine, now_s, _size(job), keys[-1] if keys else None, group)
         for key in (*keys[-2:], job.session):
             if key is not None:
-                self._turns[key] = self._turns.pop(key, turn) and turn
-        while len(self._turns) > MAX_KEYS:
+                is_shared = key in self._turns and self._turns[key] is None
+                self._turns[key] = None if is_shared else turn
+                self._turns.move_to_end(key)
+        while len(self._turns) > _MAX_KEYS:
             self._turns.popitem(last=False)
 
     def chance_of_return(self, job: Job) -> float:
-        kind = _kind(job)
-        return min(1.0, self._returned.get(kind, 0) / self._ended.get(kind, 1))
+        """The probability that another turn will follow this job."""
+        group = _group(job)
+        return min(1.0, self._returned.get(group, 0) / self._ended.get(group, 1))
 
-    def turns_left(self, job: Job) -> float:
-        kind = _kind(job)
-        ended = self._ended.get(kind, 0)
-        return (1 + ended) / (1 + max(0, ended - self._returned.get(kind, 0)))
+    def expected_turns(self, job: Job) -> float:
+        """How many more turns the job's session should have, this one included."""
+        ended, returned = self._ended.get(_group(job), 0), self._returned.get(_group(job), 0)
+        return (1 + ended) / (1 + max(0, ended - returned))
 
     def is_session_sized(self, job: Job) -> bool:
-        own_tokens = job.prompt_tokens - (
-            0 if job.state.history_tokens else job.state.cached_tokens
-        )
-        tokens = min(job.prompt_tokens, own_tokens * job.state.turns)
-        return 0 < _SMALL_SHARE * self.usual_tokens <= tokens
+        """Whether the job, with its later turns, would take a real part of a session's cache room."""
+        # For a first turn, the cache hit is a common system prompt, which takes no new room.
+        common_tokens = 0 if job.state.history_tokens else job.state.cached_tokens
+        tokens = (job.prompt_tokens - common_tokens) * job.state.expected_turns
+        return 0 < _SMALL_JOB_SHARE * self.typical_tokens <= min(job.prompt_tokens, tokens)
 
     def lease_s(self, job: Job, worth_s: float) -> float:
-        """How long to keep its context, if a hit is worth keeping it for `worth_s`."""
+        """The lease with the best expected gain, if a hit is worth `worth_s` of idle caching."""
         if not (chance := self.chance_of_return(job)) or not self._pauses:
             return 0.0
-        # Each return within a lease gains a hit, and gives back what is left of the lease.
+        # Try each recent pause as the lease. A return within it gains a hit, and ends it early.
         leases_s = np.sort(self._pauses_s[: self._pauses])
-        returned_s = _COUNTS[: len(leases_s)] * (worth_s + leases_s) - leases_s.cumsum()
-        gains_s = returned_s * (chance / len(leases_s)) - leases_s
+        returns = np.arange(1, len(leases_s) + 1)
+        saved_s = returns * (worth_s + leases_s) - leases_s.cumsum()
+        gains_s = saved_s * (chance / len(leases_s)) - leases_s
         best = gains_s.argmax()
         return float(leases_s[best]) if gains_s[best] > 0 else 0.0
 
-    def _turn_before(self, job: Job, named: _Turn | None) -> tuple[_Turn | None, int]:
-        """The turn that a job continues, and how many blocks they share."""
+    def _previous_turn(self, job: Job, named: _Turn | None) -> tuple[_Turn | None, int]:
+        """The turn that the job continues, and how many blocks they have in common."""
         keys = job.prefix.keys
         for blocks in range(len(keys), 0, -1):
             if (key := keys[blocks - 1]) not in self._turns:
@@ -105,16 +124,58 @@ class Sessions:
             turn = self._turns[key]
             if turn and turn.continued_blocks < blocks and turn.size < _size(job):
                 return turn, blocks
+            # A next turn is longer and comes only once, so this block must be a common prefix.
             self._turns[key] = None
             break
         return None, 0
 
 
+class CacheValue:
+    """Tells whether an engine's cached histories save more time than their idle memory costs.
+
+    It follows the share of the engine's time that prefills would take if every turn missed.
+    """
+
+    def __init__(self) -> None:
+        self._miss_share = self._updated_s = 0.0
+        self._first_turn_s = math.inf
+
+    def note_turn(self, miss_s: float, refill_s: float, now_s: float) -> None:
+        """Count a turn whose history takes `miss_s` to prefill. A whole cache takes `refill_s`."""
+        window_s = refill_s / IDLE_MEMORY_COST
+        self._miss_share *= math.exp((self._updated_s - now_s) / window_s)
+        self._miss_share += max(0.0, miss_s) / window_s
+        self._first_turn_s, self._updated_s = min(self._first_turn_s, now_s), now_s
+
+    def is_worth_protecting(self, refill_s: float, now_s: float) -> bool:
+        if now_s < self._first_turn_s:
+            return False
+        window_s = refill_s / IDLE_MEMORY_COST
+        miss_share = self._miss_share * math.exp((self._updated_s - now_s) / window_s)
+        # The EWMA starts at 0, so it is compared only with the part of its window seen so far.
+        seen_share = 1 - math.exp((self._first_turn_s - now_s) / window_s)
+        return miss_share > IDLE_MEMORY_COST * seen_share
+
+
+def is_resident(job: Job, cached_tokens: int, shared_tokens: int) -> bool:
+    """Whether the job is a turn that still has over half of its session's own history cached."""
+    return 0 < job.state.history_tokens - shared_tokens < 2 * (cached_tokens - shared_tokens)
+
+
+def counted_turns(job: Job) -> float:
+    """How many turns' cost a job is ranked by: starting a session also brings on its later turns.
+
+    A turn with its history cached counts once, so that it is not evicted while it waits.
+    """
+    state = job.state
+    return 1 if is_resident(job, state.cached_tokens, state.shared_tokens) else state.expected_turns
+
+
 def _size(job: Job) -> tuple[int, int]:
-    """Blocks come first, since tokens may have been estimated, and by another replica."""
+    """Prompts are compared by blocks first, since a count of tokens may be only an estimate."""
     return len(job.prefix.keys), job.prompt_tokens
 
 
-def _kind(job: Job) -> int:
-    """Later turns are one kind. First ones differ by size: a question is no agent's start."""
-    return _LATER if job.state.history_tokens else job.prompt_tokens.bit_length()
+def _group(job: Job) -> int:
+    """First turns are grouped by powers of two: a short question returns less than an agent."""
+    return _LATER_TURNS if job.state.history_tokens else job.prompt_tokens.bit_length()

@@ -84,7 +84,7 @@ class Exchange:
             model=admission.model or None,
             engine=engine.url if engine else None,
             kv_budget=engine.learned_tokens if engine else None,
-            capacity=engine.ledger.capacity if engine else None,
+            capacity=engine.state.capacity if engine else None,
             priority=admission.priority,
             background=admission.background,
             over_quota=bool(admission.charge and admission.charge.over),

@@ -67,7 +67,7 @@ class Service:
             self.dispatcher.shared = shared = SharedBudget(
                 RedisStore(settings.redis, settings.replicas.namespace),
                 self.dispatcher.scheduler,
-                lambda: (engine.ledger for engine in self.fleet.engines.values()),
+                lambda: (engine.state for engine in self.fleet.engines.values()),
                 settings.replicas.expected,
                 settings.replicas.lease_s,
             )

@@ -1,6 +1,6 @@
-"""Keeps this replica's ledgers in step with the other replicas'.
+"""Keeps this replica's account of each engine in step with the other replicas'.
 
-Each replica admits by its own fit test, with the others' requests drawn into its ledgers. Redis
+Each replica admits by its own fit test, with the others' requests drawn into its accounts. Redis
 accepts an admission unless another replica has meanwhile added requests that may not fit beside
 it. Replicas also publish their best waiting job, and leave the room to a better one elsewhere.
 """
@@ -12,12 +12,11 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.reservations import Holdings
+from gateway.scheduling.claims import Claim, ClaimKind
+from gateway.scheduling.engine.kv import Holdings, KvLine
+from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.job import Job
-from gateway.scheduling.paper.fit import Reservation
 from gateway.scheduling.scheduler import Scheduler
-from gateway.scheduling.waiting.claims import Claim, Kind
 from gateway.sharing.store import RedisStore, StoreDown, Write
 from gateway.sharing.turns import SharedTurns
 
@@ -36,7 +35,7 @@ class SharedBudget:
         self,
         store: RedisStore,
         scheduler: Scheduler,
-        ledgers: Callable[[], Iterable[Ledger]],
+        engines: Callable[[], Iterable[EngineState]],
         expected_replicas: int,
         lease_s: float,
     ) -> None:
@@ -47,7 +46,7 @@ class SharedBudget:
         self._lease_s = lease_s
         self._store = store
         self._scheduler = scheduler
-        self._ledgers = ledgers
+        self._engines = engines
         self._loop = asyncio.get_running_loop()
         # By subject and replica: the payload, and when it was written on this loop's clock.
         self._entries: dict[str, dict[str, tuple[Any, float]]] = {}
@@ -55,22 +54,22 @@ class SharedBudget:
         self._cautious_until_s = self._swept_s = -math.inf
         self._reconnecting: asyncio.Task[None] | None = None
 
-    async def settle(self, admitted: Sequence[Job]) -> Collection[Ledger]:
-        """Publish a round of admissions. Return the ledgers on which they must be taken back."""
-        ledgers = {ledger.name: ledger for ledger in self._ledgers()}
+    async def settle(self, admitted: Sequence[Job]) -> Collection[EngineState]:
+        """Publish a round of admissions. Return the engines on which they must be taken back."""
+        engines = {engine.name: engine for engine in self._engines()}
         refused: set[str] = set()
         turns = self.turns.take_writes()  # Those of an outage would pass for news after it.
         if self.up:
-            grown = {self._scheduler.ledger_of(job) for job in admitted}
-            writes = [self._holdings(each, each in grown) for each in ledgers.values()]
+            grown = {self._scheduler.engine_of(job) for job in admitted}
+            writes = [self._holdings(each, each in grown) for each in engines.values()]
             try:
-                refused = await self._exchange([*writes, self._claims(), *turns], ledgers)
+                refused = await self._exchange([*writes, self._claims(), *turns], engines)
             except StoreDown as error:
-                self._fall_back(error, ledgers.values())
+                self._fall_back(error, engines.values())
         cautious = not self.up or self._loop.time() < self._cautious_until_s
-        for ledger in ledgers.values():
-            ledger.share = 1 / self.replicas if cautious else 1.0
-        return [ledgers[name] for name in refused]
+        for engine in engines.values():
+            engine.share = 1 / self.replicas if cautious else 1.0
+        return [engines[name] for name in refused]
 
     async def close(self) -> None:
         if self._reconnecting:
@@ -91,21 +90,22 @@ class SharedBudget:
             del self._written[subject]
         return True
 
-    def _holdings(self, ledger: Ledger, grown: bool) -> Write | None:
-        if not self._is_due(ledger.name, ledger.changes if ledger.jobs else None):
+    def _holdings(self, engine: EngineState, grown: bool) -> Write | None:
+        if not self._is_due(engine.name, engine.changes if engine.jobs else None):
             return None
-        ledger.advance(self._loop.time())
-        lines, sequences = ledger.reservations.holdings()
+        engine.advance(self._loop.time())
+        lines, sequences = engine.holdings()
         payload = [sequences, [[round(value) for value in line] for line in lines]]
-        peak_tokens = math.ceil(sum(line.use(line.end) for line in lines))
-        spare = ledger.spare() if grown else None
-        return Write(ledger.name, payload if lines else None, max(0, peak_tokens), sequences, spare)
+        peak_tokens = math.ceil(sum(line.tokens_at(line.end) for line in lines))
+        spare_sequences = engine.capacity.max_sequences - engine.sequences
+        spare = (int(engine.spare_tokens), spare_sequences) if grown else None
+        return Write(engine.name, payload if lines else None, max(0, peak_tokens), sequences, spare)
 
     def _claims(self) -> Write | None:
-        here = self._scheduler.claims.here
+        here = self._scheduler.claims.local
         best = {_ENGINE + name: claim for name, claim in here.items()}
         # Replicas of earlier releases read only a model's claim, and once late only compare ages.
-        hears_ages = any(c.kind == Kind.AGE for c in self._scheduler.claims.elsewhere.values())
+        hears_ages = any(c.kind == ClaimKind.AGE for c in self._scheduler.claims.remote.values())
         for model, pool in self._scheduler.pools.items():
             if of_model := [here[name] for name in here if name in pool.placement.by_name]:
                 best[model] = min(of_model).by_age() if hears_ages else min(of_model)
@@ -116,7 +116,9 @@ class SharedBudget:
         }
         return Write(_CLAIMS, claims) if self._is_due(_CLAIMS, claims) else None
 
-    async def _exchange(self, writes: list[Write | None], ledgers: dict[str, Ledger]) -> set[str]:
+    async def _exchange(
+        self, writes: list[Write | None], engines: dict[str, EngineState]
+    ) -> set[str]:
         refused, changes = await self._store.exchange([*filter(None, writes)], self._lease_s)
         changes = self.turns.read(changes, self._loop.time())
         now_s, changed = self._loop.time(), {change.subject for change in changes}
@@ -133,12 +135,12 @@ class SharedBudget:
             }
             if live:
                 self._entries[subject] = live
-            if ledger := ledgers.get(subject):
-                ledger.advance(now_s)
-                ledger.set_others(
+            if engine := engines.get(subject):
+                engine.advance(now_s)
+                engine.set_remote(
                     [
                         (
-                            Holdings([Reservation(*line) for line in lines], sequences),
+                            Holdings([KvLine(*line) for line in lines], sequences),
                             now_s - written_s,
                         )
                         for (sequences, lines), written_s in live.values()
@@ -155,9 +157,9 @@ class SharedBudget:
         for claims, written_s in others.values():
             if now_s - written_s < _CLAIM_RENEWALS * self.renew_s:
                 for name, (priority, kind, rank) in self._by_engine(claims).items():
-                    claim = Claim(priority, Kind.RANKED if kind == _CHEAP else kind, rank)
+                    claim = Claim(priority, ClaimKind.AGED_RANK if kind == _CHEAP else kind, rank)
                     best[name] = min(claim, best.get(name, claim))
-        self._scheduler.claims.elsewhere = best
+        self._scheduler.claims.remote = best
 
     def _by_engine(self, claims: dict[str, Any]) -> dict[str, Any]:
         named = (key for key in claims if key.startswith(_ENGINE))
@@ -168,12 +170,12 @@ class SharedBudget:
             for name in pools[model].placement.by_name
         }
 
-    def _fall_back(self, error: StoreDown, ledgers: Iterable[Ledger]) -> None:
+    def _fall_back(self, error: StoreDown, engines: Iterable[EngineState]) -> None:
         log.warning("Redis is down (%s); using 1/%d of each budget", error, self.replicas)
         self.up = False
-        self._entries, self._written, self._scheduler.claims.elsewhere = {}, {}, {}
-        for ledger in ledgers:
-            ledger.set_others([])
+        self._entries, self._written, self._scheduler.claims.remote = {}, {}, {}
+        for engine in engines:
+            engine.set_remote([])
         self._reconnecting = asyncio.create_task(self._reconnect())
 
     async def _reconnect(self) -> None:

@@ -11,8 +11,7 @@ from collections import deque
 from itertools import count
 from typing import NamedTuple
 
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job, Prefix
+from gateway.scheduling.job import Forecast, Job, Prefix
 from gateway.scheduling.scheduler import Scheduler
 from gateway.sharing.store import Change, Write
 
@@ -87,11 +86,11 @@ class SharedTurns:
 
     def _apply(self, replica: str, entry: _Entry, now_s: float, age_s: float) -> None:
         if not (job := self._started.pop((replica, entry.number), None)):
-            self._scheduler.other_started(
+            self._scheduler.remote_started(
                 job := entry.job(self.classes), entry.engine, now_s, age_s
             )
         if entry.output_tokens is not None:
-            self._scheduler.other_ended(job, entry.engine, entry.output_tokens, now_s, age_s)
+            self._scheduler.remote_finished(job, entry.engine, entry.output_tokens, now_s, age_s)
             return
         self._started[replica, entry.number] = job
         if len(self._started) > _MAX_STARTED:  # A job whose client hung up has no end.

@@ -24,22 +24,22 @@ class BlockSizes:
         most = (prompt_tokens - 1) // (ids - 1) if ids > 1 else _SIZES[-1]
         self._rows[(least - 1).bit_length(), max(most, 0).bit_length()] += 1
 
-    def best(self, usual_tokens: int = _USUAL_TOKENS) -> int | None:
+    def best(self, typical_tokens: int = _USUAL_TOKENS) -> int | None:
         fits = Counter[int]()
         for (start, end), rows in self._rows.items():
             fits.update(dict.fromkeys(_SIZES[start:end], rows))
         most = max(fits.values(), default=0)
         best = [size for size in fits if fits[size] == most >= _MOST_ROWS * self._rows.total()]
-        return usual_tokens if usual_tokens in best else best[0] if len(best) == 1 else None
+        return typical_tokens if typical_tokens in best else best[0] if len(best) == 1 else None
 
-    def decide(self, usual_tokens: int | None, findings: Findings) -> int:
-        usual_tokens = usual_tokens or _USUAL_TOKENS
+    def decide(self, typical_tokens: int | None, findings: Findings) -> int:
+        typical_tokens = typical_tokens or _USUAL_TOKENS
         if not self._rows:
-            return usual_tokens
-        if size := self.best(usual_tokens):
+            return typical_tokens
+        if size := self.best(typical_tokens):
             reason = "which fits their number"
         else:
-            size, reason = usual_tokens, "though they then cover only the start of the prompts"
+            size, reason = typical_tokens, "though they then cover only the start of the prompts"
             with_room = sum(rows for (_, end), rows in self._rows.items() if 2**end > size)
             if with_room < _MOST_ROWS * self._rows.total():
                 raise UserError(

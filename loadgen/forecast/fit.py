@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gateway.errors import UserError
-from gateway.scheduling.engine.capacity import Capacity
+from gateway.scheduling.engine.calibration import Capacity
 from loadgen.engine.model import EngineSpec
 from loadgen.engine.timing import StepTime
 from loadgen.request import Observed, Request

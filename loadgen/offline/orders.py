@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gateway.errors import UserError
-from gateway.scheduling.paper import solvers
+from gateway.scheduling import sorted_f
 from loadgen.offline.program import lp_starts
 from loadgen.request import Request
 
@@ -21,8 +21,8 @@ def offline_order(name: str, requests: Sequence[Request], kv_tokens: int) -> lis
     output = np.array([requests[index].output_tokens for index in by_start], float)
     size = output + [requests[index].prompt_tokens for index in by_start]
 
-    def solve(size: solvers.Values, weight: solvers.Values, budget: float) -> solvers.Indices:
-        return solvers.local_swap(size, weight, budget, seed=np.arange(len(size)))
+    def solve(size: sorted_f.Values, weight: sorted_f.Values, budget: float) -> sorted_f.Indices:
+        return sorted_f.local_swap(size, weight, budget, seed=np.arange(len(size)))
 
-    batches = solvers.batches(size, output, kv_tokens, solve)
+    batches = sorted_f.batches(size, output, kv_tokens, solve)
     return [int(index) for batch in batches for index in by_start[batch]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gateway.errors import UserError
-from gateway.scheduling.paper.solvers import Values
+from gateway.scheduling.sorted_f import Values
 from loadgen.request import Request
 
 # The matrix has an entry for each request, start step and step of output.

@@ -4,20 +4,18 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.memory import Report
-from gateway.scheduling.engine.steptime import Terms
+from gateway.scheduling.engine.calibration import Capacity, Report
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.engine.step_model import Terms
 from gateway.scheduling.job import Job
-from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
+from gateway.scheduling.scheduler import Scheduler
 from loadgen.engine.model import EngineModel
 from loadgen.simulator.flight import Flight
 from loadgen.simulator.jobs import MODEL, Gateway, Jobs
 from loadgen.workload.turns import Turn
 
-_UNKNOWN = Capacity(1 << 26, max_sequences=1 << 26, opaque=True)
+_UNKNOWN = Capacity(1 << 26, max_sequences=1 << 26, size_unknown=True)
 _REPORT_EVERY_S = 1.0
-_TICK_S = 0.05  # While requests wait, the dispatcher looks this often even if no engine steps.
 
 
 class Gated:
@@ -30,12 +28,12 @@ class Gated:
         self._gateway, self._on_refusal = gateway, on_refusal
         self._ideal = gateway.policy.as_printed
         self._engines = (
-            {Ledger("url", _UNKNOWN, gateway.policy.optimistic): engines}
+            {EngineState("url", _UNKNOWN, gateway.policy.optimistic): engines}
             if gateway.one_url
-            else {self._ledger(each, f"engine-{n}"): [each] for n, each in enumerate(engines)}
+            else {self._state(each, f"engine-{n}"): [each] for n, each in enumerate(engines)}
         )
         self._scheduler = Scheduler(gateway.policy)
-        self._scheduler.set_ledgers({MODEL: list(self._engines)})
+        self._scheduler.set_engines({MODEL: list(self._engines)})
         self._intake = Jobs(gateway)
         self._flights: dict[Job, Flight] = {}
         self._jobs: dict[Turn, Job] = {}
@@ -51,7 +49,7 @@ class Gated:
         job = self._intake.open(flight)
         self._flights[job], self._jobs[flight.turn] = flight, job
         self._scheduler.submit(job, now_s, at_once=not self._ideal)
-        if self._scheduler.ledger_of(job):
+        if self._scheduler.engine_of(job):
             self._send(job, now_s)
 
     def abandon(self, turn: Turn, now_s: float) -> None:
@@ -72,20 +70,25 @@ class Gated:
     def dispatch(self, now_s: float) -> None:
         if now_s >= self._report_due_s:
             self._report_due_s = now_s + _REPORT_EVERY_S
-            for ledger, (engine,) in self._engines.items():
-                ledger.observe(_report(engine), now_s)
-        for job in self._scheduler.admit(now_s):
-            self._send(job, now_s)
-        for job in self._scheduler.hopeless():
+            for state, (engine,) in self._engines.items():
+                state.observe(_report(engine), now_s)
+        decisions = self._scheduler.step(now_s)
+        for job in decisions.refuse:
             self.refuse(job, now_s)
-        self._evict(now_s)
-        self.due_s = now_s + _TICK_S if self.waiting else math.inf
+        for job in decisions.preempt:
+            aborted = self._flights[job]
+            aborted.withdraw()
+            self._flights[job] = Flight.of(aborted.turn, aborted.record)
+            self.evictions += 1
+        for job in decisions.start:
+            self._send(job, now_s)
+        self.due_s = decisions.wake_at_s
 
     def _send(self, job: Job, now_s: float) -> None:
-        ledger, flight = self._scheduler.ledger_of(job), self._flights[job]
-        assert ledger
+        state, flight = self._scheduler.engine_of(job), self._flights[job]
+        assert state
         flight.record.queue_s = now_s - flight.record.arrival_s
-        flight.send_to(min(self._engines[ledger], key=lambda e: len(e.running) + len(e.waiting)))
+        flight.send_to(min(self._engines[state], key=lambda e: len(e.running) + len(e.waiting)))
 
     def _end(self, job: Job, now_s: float, output_tokens: int | None = None) -> Flight:
         flight = self._flights.pop(job)
@@ -94,18 +97,11 @@ class Gated:
         self._scheduler.finish(job, now_s, output_tokens)
         return flight
 
-    def _evict(self, now_s: float) -> None:
-        for job in self._scheduler.evictions(now_s, math.inf if self._ideal else MAX_EVICTIONS):
-            old = self._flights[job]
-            old.withdraw()
-            self._flights[job] = Flight.of(old.turn, old.record)
-            self.evictions += 1
-
-    def _ledger(self, engine: EngineModel, name: str) -> Ledger:
+    def _state(self, engine: EngineModel, name: str) -> EngineState:
         spec, optimistic = engine.spec, self._gateway.policy.optimistic
         if self._ideal:
             unlimited = Capacity(spec.kv_tokens, 1, sys.maxsize, sys.maxsize)
-            return Ledger(name, unlimited, optimistic, Terms(1.0, 0, 0, 0, 0))
+            return EngineState(name, unlimited, optimistic, Terms(1.0, 0, 0, 0, 0))
         # Only what vLLM tells a gateway. It does not tell its limits on sequences or prefill.
         capacity = Capacity(
             spec.usable_tokens,
@@ -113,7 +109,7 @@ class Gated:
             context_tokens=spec.longest_tokens,
             prefix_caching=spec.prefix_caching,
         )
-        return Ledger(name, capacity, optimistic)
+        return EngineState(name, capacity, optimistic)
 
 
 def _report(engine: EngineModel) -> Report:

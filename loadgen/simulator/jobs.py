@@ -10,8 +10,7 @@ from gateway.errors import UserError
 from gateway.estimation.estimator import Count, Estimate, Estimator
 from gateway.estimation.output import Predictor
 from gateway.estimation.prefix import blocks_of
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job
+from gateway.scheduling.job import Forecast, Job
 from gateway.scheduling.policy import Policy
 from loadgen.request import Request
 from loadgen.results.records import DEFAULT_CLASS

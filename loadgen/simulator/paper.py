@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Forecast
 from gateway.scheduling.policy import Policy
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request

@@ -1,22 +1,22 @@
 import pytest
 
-from gateway.scheduling.cost import Prices
-from gateway.scheduling.engine.steptime import Terms
+from gateway.scheduling.cost import CostModel
+from gateway.scheduling.engine.step_model import Terms
 from gateway.scheduling.job import JobState
 from loadgen.engine.machines import MACHINES, TYPICAL_MACHINE
 from tests.docs.pages import number, rows, section
-from tests.gateway.scheduling.build import job, ledger
+from tests.gateway.scheduling.build import job, new_engine
 
 
 def test_the_examples_costs_are_the_schedulers():
-    spec, prices = MACHINES[TYPICAL_MACHINE].spec, Prices(as_printed=False)
+    spec, costs = MACHINES[TYPICAL_MACHINE].spec, CostModel(as_printed=False)
     terms = Terms(
         base_s=6.4e-3, prefill_s=1.8e-5, pair_s=7.8e-10, sequence_s=1.8e-5, context_s=4.45e-8
     )
-    prices.follow([ledger(spec.kv_tokens, terms=terms, max_sequences=spec.max_sequences)])
+    costs.update([new_engine(spec.kv_tokens, terms=terms, max_sequences=spec.max_sequences)])
     table = [[*map(number, row[1:])] for row in rows(section("scheduling", "What a request costs"))]
     costs_s = [
-        prices.expected_s(job(prompt, answer, state=JobState(cached_tokens=cached)))
+        costs.expected_s(job(prompt, answer, state=JobState(cached_tokens=cached)))
         for prompt, cached, answer, _ in table
     ]
     assert len(table) == 3

@@ -117,7 +117,7 @@ class Gateway(Client):
 
     @property
     def running(self):
-        return sum(len(each.ledger.jobs) for each in self.service.fleet.engines.values())
+        return sum(len(each.state.jobs) for each in self.service.fleet.engines.values())
 
     def view_of(self, mock):
         """The gateway's `Engine` for a mock."""
@@ -140,8 +140,8 @@ class Gateway(Client):
         assert not self.waiting
         assert not service.queues
         for engine in service.fleet.engines.values():
-            assert (engine.ledger.batch.sequences, engine.passing_through) == (0, 0)
-            assert abs(engine.ledger.own_tokens) < 1e-3
+            assert (engine.state.own_sequences, engine.passing_through) == (0, 0)
+            assert abs(engine.state.own_tokens) < 1e-3
 
 
 @asynccontextmanager

@@ -11,7 +11,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from gateway.estimation.output.features import MOST_TOKENS
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Forecast
 
 NEWCOMER_ANSWERS = 8  # Until then a population is judged by how other new ones fared.
 

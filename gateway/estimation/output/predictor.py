@@ -13,7 +13,7 @@ from gateway.estimation.output.population import NEWCOMER_ANSWERS, Population
 from gateway.estimation.output.recent import drop_oldest
 from gateway.estimation.output.sizes import SizeModel
 from gateway.estimation.output.words import WordModel
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Forecast
 
 MOST_POPULATIONS = 512
 _LOG_MOST_TOKENS = log_tokens(MOST_TOKENS)

@@ -12,7 +12,7 @@ from gateway.dialects.prompt import Prompt
 from gateway.estimation.output.features import Features
 from gateway.estimation.output.predictor import Predictor
 from gateway.estimation.output.prompt_features import prompt_features
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Forecast
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 from gateway.backends.engine import Engine
 from gateway.dialects.summary import Summary
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job
+from gateway.scheduling.job import Forecast, Job
 from gateway.server.admission.quota import Charge
 from gateway.server.outcomes import Refusal
 

@@ -71,7 +71,7 @@ class DirectAdmission(Admission):
             raise no_engine()
         self._engine = min(
             engines,
-            key=lambda each: (each is self._failed, not each.ledger.open, each.passing_through),
+            key=lambda each: (each is self._failed, not each.state.open, each.passing_through),
         )
         self._engine.passing_through += 1
         return self._engine

@@ -1,6 +1,7 @@
 """Runs the scheduler on the event loop: gives it the time, and wakes those whom it admits."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from time import perf_counter
 
@@ -9,22 +10,18 @@ from gateway.backends.fleet import Fleet
 from gateway.config.settings import Settings
 from gateway.dialects import SCHEDULED_ROUTES
 from gateway.scheduling.job import Job
-from gateway.scheduling.scheduler import MAX_EVICTIONS, Scheduler
+from gateway.scheduling.scheduler import Scheduler
 from gateway.server.outcomes import Refusal, deadline_unreachable, no_engine
 from gateway.server.telemetry.metrics import Metrics
 from gateway.sharing.budget import SharedBudget
 
-# Room also opens without an event, as running requests near their ends. So a backlog is looked at
-# about once a step.
-_SHORTEST_TICK_S = 0.005
-_LONGEST_TICK_S = 0.05
 _OUTAGE_CHECK_S = 0.25
 
 
 class Dispatcher:
     def __init__(self, fleet: Fleet, settings: Settings, metrics: Metrics) -> None:
         self.settings = settings
-        self.scheduler = Scheduler(settings.scheduling, self._timed)
+        self.scheduler = Scheduler(settings.scheduling)
         self.shared: SharedBudget | None = None
         self.fleet_changed = asyncio.Event()
         self._fleet = fleet
@@ -39,19 +36,19 @@ class Dispatcher:
         fleet.on_change = self._follow_fleet
 
     def submit(self, job: Job) -> None:
-        if self.shared and self.scheduler.sessions.usual_tokens and job.prefix.keys:
+        if self.shared and self.scheduler.sessions.typical_tokens and job.prefix.keys:
             self._arriving[job] = None  # Its last turn may have just ended on another replica.
             self._poked.set()
             return
         self.scheduler.submit(job, self._loop.time(), at_once=self.shared is None)
-        if placed := self.scheduler.ledger_of(job):
+        if placed := self.scheduler.engine_of(job):
             self._granted[job] = None
-        if not placed or self.scheduler.may_evict:
+        if not placed or self.scheduler.may_preempt:
             self._poked.set()
 
     def granted(self, job: Job) -> Engine | None:
-        ledger = self.scheduler.ledger_of(job)
-        return self._fleet.engines[ledger.name] if ledger and job in self._granted else None
+        state = self.scheduler.engine_of(job)
+        return self._fleet.engines[state.name] if state and job in self._granted else None
 
     async def turn(self, job: Job) -> Engine:
         while not (engine := self.granted(job)):
@@ -67,7 +64,7 @@ class Dispatcher:
         """Put a job back in its place."""
         if job in self._granted:
             del self._granted[job]
-            self.scheduler.retry(job, self._loop.time())
+            self.scheduler.requeue(job, self._loop.time(), has_failed=True)
             self._poked.set()
 
     def finish(self, job: Job, output_tokens: int | None = None) -> None:
@@ -87,52 +84,53 @@ class Dispatcher:
             waiter.set_result(refusal)
 
     async def run(self) -> None:
+        wake_at_s = math.inf
         while True:
-            tick_s = self._tick_s()
-            timer = self._loop.call_later(tick_s, self._poked.set) if tick_s else None
+            if self.shared:  # Its entries in Redis expire unless they are renewed.
+                wake_at_s = min(wake_at_s, self._loop.time() + self.shared.renew_s)
+            timer = self._loop.call_at(wake_at_s, self._poked.set) if wake_at_s < math.inf else None
             await self._poked.wait()
             self._poked.clear()
             if timer:
                 timer.cancel()
-            await self._admit()
-            for job in self.scheduler.hopeless():
-                self.refuse(job, deadline_unreachable())
-            self._evict()
+            wake_at_s = await self._step()
             self._end_outages()
 
-    async def _admit(self) -> None:
+    async def _step(self) -> float:
+        """Carry out one round of the scheduler's decisions. Return when the next one is due."""
         if self.shared:
-            self.shared.turns.classes = len(self.settings.priorities)
-        if self.shared and (arrived := list(self._arriving)):
-            await self.shared.settle(())
-            for job in filter(self._arriving.__contains__, arrived):
-                del self._arriving[job]
-                self.scheduler.submit(job, self._loop.time())
-        admitted = self.scheduler.admit(self._loop.time())
-        lost = await self.shared.settle(admitted) if self.shared else ()
-        for job in admitted:
-            ledger = self.scheduler.ledger_of(job)
-            if ledger in lost:  # Another replica took that room first.
+            await self._submit_arrivals(self.shared)
+        had_jobs, began_s = self.scheduler.waiting, perf_counter()
+        decisions = self.scheduler.step(self._loop.time())
+        if had_jobs:
+            self._metrics.planning.observe(perf_counter() - began_s)
+        for job in decisions.refuse:
+            self.refuse(job, deadline_unreachable())
+        for job in decisions.preempt:
+            self._metrics.evictions.inc()
+            if abort := self._granted.pop(job, None):
+                abort()
+        lost = await self.shared.settle(decisions.start) if self.shared else ()
+        for job in decisions.start:
+            state = self.scheduler.engine_of(job)
+            if state in lost:  # Another replica took that room first.
                 self.scheduler.requeue(job, self._loop.time())
                 self._poked.set()
-            elif ledger:  # It may have hung up meanwhile.
+            elif state:  # It may have hung up meanwhile.
                 self._granted[job] = None
                 self.refuse(job, None)
                 if self.shared and job.state.history_tokens:
-                    self.shared.turns.publish(job, ledger.name)
+                    self.shared.turns.publish(job, state.name)
+        return decisions.wake_at_s
 
-    def _evict(self) -> None:
-        for job in self.scheduler.evictions(self._loop.time(), MAX_EVICTIONS):
-            self._metrics.evictions.inc()
-            self._poked.set()
-            if callback := self._granted.pop(job, None):
-                callback()
-
-    def _tick_s(self) -> float | None:
-        if self.scheduler.waiting or self.scheduler.may_evict:
-            steps_s = (each.prices.step_s for each in self.scheduler.pools.values())
-            return max(_SHORTEST_TICK_S, min([_LONGEST_TICK_S, *steps_s]))
-        return self.shared.renew_s if self.shared else None
+    async def _submit_arrivals(self, shared: SharedBudget) -> None:
+        """Submit the jobs that waited to hear which turns have ended on other replicas."""
+        shared.turns.classes = len(self.settings.priorities)
+        if arrived := list(self._arriving):
+            await shared.settle(())
+            for job in filter(self._arriving.__contains__, arrived):
+                del self._arriving[job]
+                self.scheduler.submit(job, self._loop.time())
 
     def _end_outages(self) -> None:
         """Answer those that wait for engines which have all been down for too long."""
@@ -152,7 +150,7 @@ class Dispatcher:
             # An engine that still has work may only be slow.
             if now_s - since_s > limit_s
             and not any(
-                each.ledger.jobs and not each.health.stuck
+                each.state.jobs and not each.health.stuck
                 for each in self._engines_for(model, route)
             )
         }
@@ -167,20 +165,15 @@ class Dispatcher:
     def _follow_fleet(self) -> None:
         by_model, now_s = self._fleet.by_model, self._loop.time()
         self.scheduler.observing = self.settings.observe
-        self.scheduler.set_ledgers(
-            {model: [each.ledger for each in engines] for model, engines in by_model.items()}
+        self.scheduler.set_engines(
+            {model: [each.state for each in engines] for model, engines in by_model.items()}
         )
         self._down_since_s = {
             (model, route): self._down_since_s.get((model, route), now_s)
-            for model in {*by_model, *(model for model, _ in self.scheduler.backlogs)}
+            for model in self.scheduler.pools
             for route in SCHEDULED_ROUTES
             if not any(each.serving for each in self._engines_for(model, route))
         }
         self.fleet_changed.set()
         self.fleet_changed.clear()
         self._poked.set()
-
-    def _timed(self, replan: Callable[[], None]) -> None:
-        began_s = perf_counter()
-        replan()
-        self._metrics.planning.observe(perf_counter() - began_s)

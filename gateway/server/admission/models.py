@@ -18,7 +18,7 @@ class ModelView:
         self.engines = engines
         self.stale_at_s = now_s + _FRESH_S
         self.serving = [each for each in engines if each.serving]
-        self.hard = any(each.kind.hard for each in engines)
+        self.overflow_is_fatal = any(each.kind.overflow_is_fatal for each in engines)
         self.tokenizer = next(filter(None, (each.target.tokenizer for each in engines)), None)
         self.longest_prompt = max(map(_longest_prompt, engines), default=_UNKNOWN)
         self.default_limits: dict[str, int | None] = {}  # By route, for want of `max_tokens`.
@@ -53,7 +53,9 @@ class ModelViews:
 
 
 def _longest_prompt(engine: Engine) -> int:
-    capacity = engine.ledger.capacity
+    capacity = engine.state.capacity
     # Any other cache may be many times the size that it states.
-    cache_tokens = capacity.kv_tokens if capacity.hard and engine.kv_budget else _UNKNOWN
+    cache_tokens = (
+        capacity.kv_tokens if capacity.overflow_is_fatal and engine.kv_budget else _UNKNOWN
+    )
     return capacity.context_tokens or cache_tokens

@@ -228,7 +228,7 @@ class QueuedAdmission(Admission):
         headers["x-sortedf-output-interval"] = f"{job.forecast.low}-{job.forecast.high}"
 
     def _has_an_engine(self) -> bool:
-        return any(each.ledger.open for each in self._fleet.by_model.get(self.model, ()))
+        return any(each.state.open for each in self._fleet.by_model.get(self.model, ()))
 
     async def _turn(self, job: Job, limit_s: float) -> Engine:
         # The scheduler refuses sooner, but only while it has an engine to plan for.
@@ -269,11 +269,9 @@ class QueuedAdmission(Admission):
         if refusal.outcome in OVERLOAD and self.model:
             view = self._parts.views[self.model]
             if (work_s := view.work_s.get(self._priority)) is None:
-                work_s = view.work_s[self._priority] = sum(
-                    backlog.work_s
-                    for key, backlog in self._dispatcher.scheduler.backlogs.items()
-                    if key[0] == self.model and key[1] <= self._priority
-                )
+                pool = self._dispatcher.scheduler.pools.get(self.model)
+                backlogs = pool.backlogs(self._priority) if pool else ()
+                work_s = view.work_s[self._priority] = sum(each.work_s for each in backlogs)
             wait_s = min(work_s / max(1, len(view.serving)), _LONGEST_RETRY_AFTER_S)
             refusal.retry_after_s = max(1, math.ceil(wait_s))
         return refusal

@@ -10,6 +10,7 @@ from gateway.estimation.estimator import Count, Estimate
 from gateway.estimation.prefix import Blocks, blocks_of
 from gateway.estimation.ratio import TOKENS_PER_MESSAGE
 from gateway.estimation.store import Estimators
+from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.scheduler import Scheduler
 from gateway.server.admission.models import ModelView
 from gateway.server.intake.incoming import Incoming
@@ -75,7 +76,7 @@ class Sizer:
             tokens = await self._count(incoming, prompt, guess, view)
             return Count(guess) if tokens is None else Count(tokens, counted=True, whole=True)
         guess = round(len(history.rest) * history.tokens_per_byte)
-        if guess > history.tokens * _ESTIMATED_SHARE or (view.hard and guess):
+        if guess > history.tokens * _ESTIMATED_SHARE or (view.overflow_is_fatal and guess):
             rest = _in_the_form_of(prompt, history.rest)
             if tokens := await self._count(incoming, rest, history.tokens + guess, view):
                 tokens += TOKENS_PER_MESSAGE * max(0, history.rest_pieces - 1) * len(rest.messages)
@@ -92,10 +93,10 @@ class Sizer:
             return await incoming.loop.run_in_executor(self._threads, view.tokenizer.count, prompt)
         engines = view.some()
         if self._estimators[view.model].ratio.may_stand_in(prompt):
-            if (incoming.batched or prompt.flex) and not view.hard:
+            if (incoming.batched or prompt.flex) and not view.overflow_is_fatal:
                 return None
             if not self._others_wait(view.model, len(incoming.access.classes)) and any(
-                each.ledger.has_ample_room(_ESTIMATE_MARGIN * guess) for each in engines
+                _has_ample_room(each.state, _ESTIMATE_MARGIN * guess) for each in engines
             ):
                 return None
         return await count_on_engine(engines[0], prompt, incoming.credentials) if engines else None
@@ -104,6 +105,12 @@ class Sizer:
         """Background work does not count, as some of it waits all day."""
         pool = self._scheduler.pools.get(model)
         return pool is not None and pool.waiting(classes - 1) > 0
+
+
+def _has_ample_room(state: EngineState, tokens: int) -> bool:
+    """Whether so many tokens would leave half of the budget free, so that a miscount is harmless."""
+    is_roomy = state.spare_tokens - tokens > state.budget_tokens / 2
+    return is_roomy and not state.capacity.overflow_is_fatal
 
 
 def _in_the_form_of(prompt: Prompt, data: bytes) -> Prompt:

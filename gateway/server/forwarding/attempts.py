@@ -132,7 +132,7 @@ class Attempts:
         self.relay = relay = Relay(patience, admission.tokens_per_event)
         admission.on_eviction(relay.interrupt)
         job = admission.job
-        self._guest = Guest(job, relay) if job and engine.ledger.capacity.hard else None
+        self._guest = Guest(job, relay) if job and engine.state.capacity.overflow_is_fatal else None
         body = self._guest.limited(body) if self._guest else body
         self.engine = engine
         self.count += 1

@@ -12,7 +12,7 @@ import orjson
 
 from gateway.dialects.fields import parse_body
 from gateway.dialects.responses import RESPONSES
-from gateway.scheduling.engine.ledger import Ledger
+from gateway.scheduling.engine.kv import longest_output
 from gateway.scheduling.job import Job
 from gateway.server.forwarding.relay import Relay
 from gateway.server.outcomes import Outcome, Refusal
@@ -24,11 +24,11 @@ _OVERFLOW = b"context size has been exceeded"
 
 class Guest:
     def __init__(self, job: Job, relay: Relay) -> None:
-        ledger = relay.engine.ledger
-        self._job, self._ledger, self._relay = job, ledger, relay
+        state = relay.engine.state
+        self._job, self._state, self._relay = job, state, relay
         self._allowed_tokens = self._steps_left()
         self._had_to_leave = False
-        if job.streamed and self._allowed_tokens < _most_output(job, ledger):
+        if job.streamed and self._allowed_tokens < longest_output(job, state.capacity):
             relay.withheld = self._allowed_tokens < max(_AMPLE_TOKENS, 2 * job.forecast.high)
             relay.on_tokens = self._check
 
@@ -59,17 +59,17 @@ class Guest:
         else:
             again = self._had_to_leave
         if again:
-            job.stated_max_output = _most_output(job, self._ledger)
+            job.stated_max_output = longest_output(job, self._state.capacity)
         return again
 
     @property
     def _needs_limit(self) -> bool:
         job = self._job
-        return not job.streamed and self._allowed_tokens < _most_output(job, self._ledger)
+        return not job.streamed and self._allowed_tokens < longest_output(job, self._state.capacity)
 
     def _check(self) -> None:
         job, relay = self._job, self._relay
-        if next(iter(self._ledger.jobs), job) is job:
+        if next(iter(self._state.jobs), job) is job:
             relay.on_tokens = None
             relay.release()
         elif (made := job.progress.tokens / job.sequences) >= self._allowed_tokens:
@@ -80,20 +80,14 @@ class Guest:
                 relay.interrupt(full if relay.ready else None)
 
     def _steps_left(self) -> float:
-        ledger = self._ledger
-        ledger.advance(asyncio.get_running_loop().time())
-        room = ledger.capacity.kv_tokens - (ledger.used_tokens - ledger.own_tokens)
+        state = self._state
+        state.advance(asyncio.get_running_loop().time())
+        room = state.capacity.kv_tokens - (state.used_tokens - state.own_tokens)
         held = most = 0.0
-        for job in ledger.jobs:
+        for job in state.jobs:
             prompts = job.choices * job.prompt_tokens
-            held += prompts + job.sequences * ledger.batch.produced(job)
-            most += prompts + job.sequences * _most_output(job, ledger)
-        if most <= room or next(iter(ledger.jobs), self._job) is self._job:
+            held += prompts + job.sequences * state.produced(job)
+            most += prompts + job.sequences * longest_output(job, state.capacity)
+        if most <= room or next(iter(state.jobs), self._job) is self._job:
             return math.inf
-        return max(1, (_USED_SHARE * room - held) // ledger.batch.sequences)
-
-
-def _most_output(job: Job, ledger: Ledger) -> int:
-    context = ledger.capacity.context_tokens or ledger.capacity.kv_tokens
-    rest = max(1, context - job.prompt_tokens // job.sequences)
-    return min(job.stated_max_output or rest, rest)
+        return max(1, (_USED_SHARE * room - held) // state.own_sequences)

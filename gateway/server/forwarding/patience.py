@@ -30,13 +30,13 @@ class Patience:
 
     def _worked_at_s(self) -> float:
         """By its metrics, its answers, or its other streams."""
-        others = (each.progress for each in self.engine.ledger.jobs if each is not self.job)
+        others = (each.progress for each in self.engine.state.jobs if each is not self.job)
         return max([self.engine.worked_at_s, *(e.last_token_s for e in others if e.tokens)])
 
     def _generation_s(self, job: Job) -> float:
-        ledger = self.engine.ledger
-        context = ledger.capacity.context_tokens or _LONGEST_ANSWER_TOKENS
+        state = self.engine.state
+        context = state.capacity.context_tokens or _LONGEST_ANSWER_TOKENS
         tokens = min(job.stated_max_output or context, context)
         if self.engine.health.problem:  # Some servers answer no probe while they generate.
             tokens = min(tokens, job.forecast.high)
-        return _SLOWDOWN * tokens * ledger.step_s
+        return _SLOWDOWN * tokens * state.meter.step_s

@@ -7,7 +7,7 @@ from typing import Any
 
 from gateway.backends.engine import ANY_MODEL, Engine
 from gateway.config.settings import BACKGROUND
-from gateway.scheduling.job import Job
+from gateway.scheduling.job import Job, Wait
 from gateway.server.intake.limits import NO_MODEL_YET, Queue
 from gateway.server.service import Service
 
@@ -24,29 +24,32 @@ class _Backlog:
 def status(service: Service, now_s: float) -> dict[str, Any]:
     shared = service.dispatcher.shared
     by_tenant, by_class = _open_requests(service)
+    pools = set(service.dispatcher.scheduler.pools.values())
+    waiting = [job for pool in pools for backlog in pool.backlogs() for job in backlog.jobs]
     return {
         "ready": service.ready,
         "draining": service.draining,
         "observing": service.config.settings.observe,
         "policy": service.dispatcher.scheduler.policy.name,
         "engines": [_engine(each, now_s) for each in service.fleet.engines.values()],
-        "backlogs": _backlogs(service),
-        "classes": _classes(service, by_class),
+        "backlogs": _backlogs(service, waiting),
+        "classes": _classes(service, by_class, waiting),
         "tenants": _tenants(service, by_tenant),
         "redis": shared and {"up": shared.up, "replicas": shared.replicas},
     }
 
 
 def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
-    ledger = engine.ledger
-    ledger.advance(now_s)
-    background = [job for job in ledger.jobs if job.background]
-    background_tokens = ledger.own_tokens * _size(background) / (_size(ledger.jobs) or 1)
+    state = engine.state
+    state.advance(now_s)
+    background = [job for job in state.jobs if job.background]
+    background_tokens = state.own_tokens * _size(background) / (_size(state.jobs) or 1)
+    turns = sum(job.state.history_tokens > 0 for job in state.jobs)
     return {
         "url": engine.url,
         "rank": engine.rank,
         "kind": engine.kind.name,
-        "opaque": ledger.capacity.opaque,
+        "opaque": state.capacity.size_unknown,
         "hidden_fleet": engine.address.hidden_fleet,
         "models": engine.models,
         "up": not engine.problem,
@@ -54,23 +57,23 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "draining": engine.retired or engine.drained,
         "empty": engine.empty,
         "metrics_up": engine.metrics_up,
-        "running": len(ledger.jobs) - len(background),
+        "running": len(state.jobs) - len(background),
         "background_running": len(background),
         "kv_budget_tokens": engine.kv_budget,
-        "kv_used_tokens": round(ledger.own_tokens - background_tokens),
+        "kv_used_tokens": round(state.own_tokens - background_tokens),
         "kv_background_tokens": round(background_tokens),
         "kv_correction_tokens": round(engine.correction_tokens),
         "kv_learned_tokens": engine.learned_tokens,
         "kv_sequence_tokens": 0,  # The learned size includes a sequence's fixed cost.
         "kv_budget_contradicted": engine.budget_contradicted,
-        "slots": ledger.slots,
-        "resident_sessions": ledger.resident_sessions,
-        "kv_idle_tokens": ledger.cache.idle_tokens,
-        "prompt_tokens": ledger.prompt_tokens,
-        "cached_tokens": ledger.cached_tokens,
-        "step_s": ledger.step_s,
-        "step_time": ledger.step_time.terms._asdict(),
-        "step_observations": ledger.step_time.observations,
+        "slots": state.calibration.known_slots,
+        "resident_sessions": turns + len(state.cache.leased(now_s)),
+        "kv_idle_tokens": state.cache.idle_tokens,
+        "prompt_tokens": state.prompt_tokens,
+        "cached_tokens": state.cached_tokens,
+        "step_s": state.meter.step_s,
+        "step_time": state.step_model.terms._asdict(),
+        "step_observations": state.step_model.observations,
         "attempts": engine.attempts,
     }
 
@@ -79,17 +82,18 @@ def _size(jobs: Iterable[Job]) -> int:
     return sum(job.prompt_tokens + job.progress.tokens for job in jobs)
 
 
-def _backlogs(service: Service) -> list[dict[str, Any]]:
+def _backlogs(service: Service, waiting: list[Job]) -> list[dict[str, Any]]:
     """Without background work, which is no reason to add engines."""
     queues, rows = service.queues, {model: _Backlog(model) for model in service.fleet.by_model}
-    for key, queue in service.dispatcher.scheduler.backlogs.items():
-        row = rows.setdefault(key[0], _Backlog(key[0]))
-        if key[1] >= len(service.access.classes):
-            continue
-        row.waiting += len(queue.jobs)
-        row.waiting_sessions += queue.waiting_sessions
-        row.bytes += queues[key].bytes if key in queues else 0
-        row.work_s += queue.work_s
+    for job in waiting:
+        row = rows.get(job.model) or rows.setdefault(job.model, _Backlog(job.model))
+        if not job.background:
+            row.waiting += 1
+            row.waiting_sessions += job.state.held_by == Wait.SESSIONS
+            row.work_s += job.state.cost_s
+    for model, row in rows.items():
+        keys = ((model, priority) for priority in range(len(service.access.classes)))
+        row.bytes = sum(queues[key].bytes for key in keys if key in queues)
     if not service.fleet.by_model:
         early = queues.get(NO_MODEL_YET) or Queue()
         row = rows.setdefault(ANY_MODEL, _Backlog(ANY_MODEL))
@@ -113,12 +117,13 @@ def _open_requests(service: Service) -> tuple[Counter[Any], Counter[Any]]:
     )
 
 
-def _classes(service: Service, held: Counter[Any]) -> list[dict[str, Any]]:
+def _classes(service: Service, held: Counter[Any], waiting: list[Job]) -> list[dict[str, Any]]:
     names = (*service.access.classes, BACKGROUND)
     work_s = {(model, name): 0.0 for model in service.fleet.by_model for name in names}
-    for (model, priority), queue in service.dispatcher.scheduler.backlogs.items():
-        key = model, names[min(priority, len(names) - 1)]  # A reload may have removed classes.
-        work_s[key] = work_s.get(key, 0.0) + queue.work_s
+    for job in waiting:
+        # A reload may have removed classes.
+        key = job.model, names[min(job.priority, len(names) - 1)]
+        work_s[key] = work_s.get(key, 0.0) + job.state.cost_s
     return [
         {
             "model": key[0],

@@ -32,7 +32,7 @@ class Metrics:
         self.registry.register(self)
         self.planning = Histogram(
             "sortedf_planning_time_seconds",
-            "Time that one replan held the event loop.",
+            "Time that one scheduling round held the event loop.",
             buckets=buckets(-5, 1, per_decade=6),
             registry=self.registry,
         )

@@ -6,9 +6,8 @@ from hashlib import blake2b
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import NO_PREFIX, JobState, Prefix, Wait
+from gateway.scheduling.engine.calibration import Capacity
+from gateway.scheduling.job import NO_PREFIX, Forecast, JobState, Prefix, Wait
 from gateway.server.outcomes import Outcome
 
 LOG_VERSION = 2
@@ -64,7 +63,7 @@ class RequestRecord(NamedTuple):
             "kv_budget": self.kv_budget,
             "max_sequences": capacity and capacity.max_sequences,
             "prefix_caching": capacity and capacity.prefix_caching,
-            "opaque": capacity and capacity.opaque,
+            "opaque": capacity and capacity.size_unknown,
             "observe": self.observed,
             "priority": self.priority,
             "background": self.background,

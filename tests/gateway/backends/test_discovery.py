@@ -61,7 +61,7 @@ async def test_an_engine_that_returns_while_it_drains_keeps_its_ledger(rig):
     await until(lambda: gateway.view_of(engine).retired)
     answers.append(await gateway.enqueue(sized(80, tag="b")))
     dns.addresses = (engine.host,)
-    await until(lambda: gateway.view_of(engine).ledger.open)
+    await until(lambda: gateway.view_of(engine).state.open)
     await engine.probed()
     assert len(engine.calls) == 1
     engine.release()

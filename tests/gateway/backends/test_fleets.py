@@ -50,8 +50,8 @@ async def test_a_service_is_noticed_before_the_first_request_and_said_once(rig, 
     as_a_service(engine, lambda: 3)
     with caplog.at_level(logging.WARNING):
         gateway = await rig.gateway(engine, timeouts=QUICK_PROBES)
-        capacity = gateway.view_of(engine).ledger.capacity
-        assert capacity.opaque and not capacity.prefix_caching
+        capacity = gateway.view_of(engine).state.capacity
+        assert capacity.size_unknown and not capacity.prefix_caching
         await engine.probed(80)
     [seen] = await status(gateway)
     assert "dns+http" in seen["hidden_fleet"] and caplog.text.count("hides several") == 1
@@ -65,9 +65,9 @@ async def test_a_service_is_followed_as_it_grows_and_shrinks(rig):
     view = (await rig.gateway(engine, timeouts=QUICK_PROBES)).view_of(engine)
     assert view.kv_budget == 1000
     pods = 2
-    await until(lambda: view.ledger.capacity.opaque)
+    await until(lambda: view.state.capacity.size_unknown)
     pods = 1
-    await until(lambda: view.kv_budget == 1000 and not view.ledger.capacity.opaque)
+    await until(lambda: view.kv_budget == 1000 and not view.state.capacity.size_unknown)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from gateway.backends.fetch import Reply
 from gateway.backends.kinds import KINDS
 from gateway.config.settings import KindName
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Report
 from tests.support import dialects
 from tests.support.engine import Call
 from tests.support.gateway import COMPLETIONS, chat
@@ -48,7 +48,7 @@ async def test_the_budget_is_read_even_from_an_engine_whose_models_need_a_key(ri
 async def test_every_kind_serves_with_no_setting(rig, kind):
     engine, gateway = await rig.pair(Call.finish, kind=kind)
     assert (await gateway.post(chat())).status == 200
-    assert gateway.view_of(engine).ledger.capacity.opaque == (kind == "generic")
+    assert gateway.view_of(engine).state.capacity.size_unknown == (kind == "generic")
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ async def test_ollama_which_has_only_a_list_of_models_is_served_and_measured(rig
     del engine.pages["/health"]
     gateway = await rig.gateway(engine)
     assert (await gateway.post(chat())).status == 200
-    assert gateway.view_of(engine).ledger.capacity.opaque
+    assert gateway.view_of(engine).state.capacity.size_unknown
 
 
 async def test_nims_pages_are_found(rig):
@@ -197,10 +197,10 @@ async def test_a_route_goes_only_to_engines_that_serve_it(rig):
 @pytest.mark.parametrize(("kind", "page"), [("tgi", "/info"), ("llamacpp", "/props")])
 async def test_a_page_that_fails_for_a_while_lifts_no_limit(rig, kind, page):
     engine, gateway = await rig.pair(kind=kind, kv_budget=5000, timeouts=QUICK_PROBES)
-    before = gateway.view_of(engine).ledger.capacity
+    before = gateway.view_of(engine).state.capacity
     engine.pages[page] = lambda call: (503, b"")
     await engine.probed(20)
-    assert gateway.view_of(engine).ledger.capacity == before
+    assert gateway.view_of(engine).state.capacity == before
 
 
 async def test_an_engine_that_restarts_as_something_else_is_identified_again(rig):
@@ -211,7 +211,7 @@ async def test_an_engine_that_restarts_as_something_else_is_identified_again(rig
     await engine.start()
     await until(lambda: gateway.service.ready)
     view = gateway.view_of(engine)
-    assert (view.models, view.ledger.capacity.hard) == (("new",), True)
+    assert (view.models, view.state.capacity.overflow_is_fatal) == (("new",), True)
 
 
 def test_the_settings_can_name_every_kind_and_no_other():

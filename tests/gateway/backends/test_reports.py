@@ -6,12 +6,12 @@ import pytest
 
 from gateway.backends.kinds import KINDS
 from gateway.backends.reports import ReportCleaner
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Report
 from tests.gateway.scheduling.build import holding, job
 
 
 def engine_with(requests, kind="vllm"):
-    return SimpleNamespace(kind=KINDS[kind], ledger=holding(*(job(10) for _ in range(requests))))
+    return SimpleNamespace(kind=KINDS[kind], state=holding(*(job(10) for _ in range(requests))))
 
 
 def readings(engines, report, page=lambda _: b""):

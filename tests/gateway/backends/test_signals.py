@@ -6,7 +6,7 @@ import logging
 import pytest
 
 from gateway.backends.kinds import KINDS
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Report
 from tests.support.engine import Call
 from tests.support.gateway import chat, sized
 from tests.support.waiting import until
@@ -78,7 +78,7 @@ async def test_a_budget_that_the_gauge_contradicts_is_logged_and_still_kept(
     view = gateway.view_of(engine)
     assert view.budget_contradicted == ("kv_budget is 1000" in caplog.text) == contradicted
     assert view.learned_tokens == pytest.approx(400 / usage, rel=0.05)
-    assert view.ledger.budget_tokens == 1000 and view.worked_at_s > view.queued_at_s
+    assert view.state.budget_tokens == 1000 and view.worked_at_s > view.queued_at_s
     engine.release()
     await asyncio.gather(answer)
 
@@ -118,4 +118,4 @@ async def test_an_unexplained_queue_is_no_limit_while_adapters_are_in_use(
     page = "sglang:num_running_reqs 1\nsglang:num_queue_reqs 1\nsglang:token_usage 0.0100{}\n"
     engine.pages["/metrics"] = lambda call: (200, page.format(len(engine.page_calls)).encode())
     await engine.probed(10)
-    assert gateway.view_of(engine).ledger.memory.slots == slots
+    assert gateway.view_of(engine).state.calibration.slots == slots

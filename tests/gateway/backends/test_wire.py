@@ -82,7 +82,7 @@ async def test_a_connection_that_the_engine_closed_is_never_written_to(
 async def test_a_probe_that_raises_does_not_end_the_probing(rig, monkeypatch, caplog):
     engine, gateway = await rig.pair()
     with monkeypatch.context() as patch:
-        patch.setattr(gateway.view_of(engine).ledger, "observe", None)
+        patch.setattr(gateway.view_of(engine).state, "observe", None)
         await until(lambda: "failed inside the gateway" in caplog.text)
     await engine.probed()
     caplog.clear()

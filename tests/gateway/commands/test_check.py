@@ -57,7 +57,7 @@ async def test_an_embedding_engine_needs_no_budget(rig, capsys):
 async def test_check_shows_what_a_running_gateway_has_learned(rig, capsys, monkeypatch):
     keys = {"SORTEDF_API_KEYS": "secret"}
     engine, gateway = await rig.pair(environ=keys)
-    step_time = gateway.view_of(engine).ledger.step_time
+    step_time = gateway.view_of(engine).state.step_model
     step_time.terms, step_time.observations = step_time.terms._replace(base_s=0.0123), 7
     status, text = await check(capsys, "--gateway", gateway.url)
     assert status == 1 and "needs one of its keys" in text

@@ -101,7 +101,7 @@ async def reserved(engine, gateway, body, route=COMPLETIONS):
     """While it runs: the header of a finished answer has the engine's usage, not the estimate."""
     answer = gateway.post(body, route)
     call = await engine.next_call()
-    (job,) = gateway.view_of(engine).ledger.jobs
+    (job,) = gateway.view_of(engine).state.jobs
     call.finish()
     await answer
     return job.prompt_tokens

@@ -6,6 +6,7 @@ from gateway.dialects import read_prompt
 from gateway.dialects.chat import CHAT
 from gateway.dialects.completions import COMPLETIONS
 from gateway.estimation.prefix import blocks_of, opening_of
+from tests.gateway.scheduling.build import common_tokens
 
 
 def prefix_of(prompt, tokens):
@@ -66,8 +67,8 @@ def test_an_image_is_part_of_the_prefix_and_does_not_end_it():
         return prefix(text(500), [{"type": "image_url", "image_url": {"url": url}}], text(500))
 
     first, same, other = with_image("a"), with_image("a"), with_image("b")
-    assert first.tokens_in(set(same.keys)) == 100_000 + 768
-    assert first.tokens_in(set(other.keys)) < 50_000
+    assert common_tokens(first, set(same.keys)) == 100_000 + 768
+    assert common_tokens(first, set(other.keys)) < 50_000
 
 
 def test_an_equal_key_has_equal_keys_before_it_however_the_text_is_split():

@@ -1,13 +1,13 @@
 """Small schedulers on a fake clock, on which a step takes one second."""
 
+import math
 from itertools import count
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.steptime import Terms
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job, Prefix
-from gateway.scheduling.obstacles import Standing, obstacle
+from gateway.scheduling import admission
+from gateway.scheduling.engine.calibration import Capacity
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.engine.step_model import Terms
+from gateway.scheduling.job import Forecast, Job, Prefix
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.scheduler import Scheduler
 
@@ -16,12 +16,13 @@ ONE_SECOND = Terms(base_s=1, prefill_s=1 / 200, pair_s=0, sequence_s=1 / 200, co
 _numbers = count()
 
 
-class Engine(Ledger):
-    def obstacle(self, job, **standing):
-        return obstacle(job, self, Standing(**standing), self._now_s)
+class Engine(EngineState):
+    def blocks(self, job, waiting=math.inf, spares_sessions=False):
+        limits = admission.limits_for(job, self, waiting, spares_sessions)
+        return admission.blocked_by(admission.load_with(job, self, limits), limits)
 
     def fits(self, job):
-        return self.obstacle(job) is None
+        return self.blocks(job) is None
 
 
 def job(prompt_tokens, output=10, model="m", **fields):
@@ -33,26 +34,36 @@ def prefix(*keys, block_tokens=100):
     return Prefix(keys, [block_tokens * (index + 1) for index in range(len(keys))])
 
 
-def ledger(kv_tokens=1000, optimistic=False, terms=ONE_SECOND, **capacity):
+def new_engine(kv_tokens=1000, optimistic=False, terms=ONE_SECOND, **capacity):
     made = Engine(f"engine-{next(_numbers)}", Capacity(kv_tokens, **capacity), optimistic, terms)
     made.advance(0)
     return made
 
 
 def holding(*jobs, **capacity):
-    made = ledger(**capacity)
+    made = new_engine(**capacity)
     for each in jobs:
-        made.hold(each)
+        made.start(each)
     return made
 
 
-def scheduler(*ledgers, **policy):
+def scheduler(*engines, **policy):
     made = Scheduler(Policy(**policy))
-    made.set_ledgers({"m": ledgers})
+    made.set_engines({"m": engines})
     return made
 
 
 def admit(made, jobs=(), now_s=0):
     for each in jobs:
         made.submit(each, now_s)
-    return made.admit(now_s)
+    return made.step(now_s).start
+
+
+def leased_tokens(cache, now_s):
+    return sum(node.tokens for node in cache.leased(now_s))
+
+
+def common_tokens(one, other):
+    """How many tokens of a prefix are in another prefix too."""
+    blocks = one.blocks_in(set(other))
+    return blocks and one.ends[blocks - 1]

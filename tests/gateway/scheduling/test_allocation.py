@@ -5,9 +5,9 @@ from statistics import mean
 
 import pytest
 
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Report
 from gateway.scheduling.job import NO_PREFIX
-from tests.gateway.scheduling.build import holding, job, ledger, prefix
+from tests.gateway.scheduling.build import holding, job, new_engine, prefix
 
 TGI = {"up_front_tokens": 1024, "prefix_caching": True}
 SYSTEM = prefix(*range(15))
@@ -15,7 +15,7 @@ SYSTEM = prefix(*range(15))
 
 def overload(size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=True):
     """Return the running and the queued requests at each report. Each runs for three."""
-    view = ledger(1 << 26, first_tokens=4096, max_prefill_tokens=1 << 30, **TGI)
+    view = new_engine(1 << 26, min_kv_tokens=4096, max_prefill_tokens=1 << 30, **TGI)
     rng, running, queue, seen = random.Random(0), {}, [], []
 
     def held(jobs):
@@ -25,14 +25,14 @@ def overload(size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=Tr
     for now in range(reports):
         for each in [each for each, end in running.items() if end <= now]:
             del running[each]
-            view.release(each, 1)
+            view.finish(each, 1)
         while len(view.jobs) < 250:
             new = job(1600, 1, stated_max_output=rng.randint(200, 600), prefix=system)
             if not view.fits(new):
-                view.memory.has_held_a_job = True
+                view.calibration.has_held_a_job = True
                 break
             new.state.started_s = now - 0.5
-            view.hold(new)
+            view.start(new)
             queue.append(new)
         while queue and held([*running, queue[0]]) <= size_at(now):
             queue[0].progress.tokens = 1

@@ -8,9 +8,8 @@ from statistics import mean
 
 import pytest
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.memory import Report
+from gateway.scheduling.engine.calibration import Capacity, Report
+from gateway.scheduling.engine.state import EngineState
 from tests.gateway.scheduling.build import job, scheduler
 
 STEP_S, STEPS_A_REPORT = 0.05, 20
@@ -93,8 +92,8 @@ def overload(model, gated, late_steps=0, streamed=True, growth=1):
     Halfway through the settling, prompts become `growth` times as long.
     """
     rng, engine = random.Random(0), Engine(model)
-    ledger = Ledger("engine", Capacity(model.stated_tokens, model.block))
-    gate, reports, seen = scheduler(ledger), [], []
+    view = EngineState("engine", Capacity(model.stated_tokens, model.block))
+    gate, reports, seen = scheduler(view), [], []
     arrivals = 3 * model.running
     for step in range(LAST_STEP):
         now_s = step * STEP_S
@@ -103,11 +102,11 @@ def overload(model, gated, late_steps=0, streamed=True, growth=1):
             prompt = round(prompt * growth) if step >= SETTLED_STEP / 2 else prompt
             new = job(prompt, rng.randint(20, 80), streamed=streamed)
             gate.submit(new, now_s) if gated else engine.waiting.append(new)
-        engine.waiting.extend(gate.admit(now_s))
+        engine.waiting.extend(gate.step(now_s).start)
         ended = engine.step()
         if step >= SETTLED_STEP:
             running = len(engine.running) + len(ended)
-            seen.append((running, engine.usage, len(engine.waiting), ledger.budget_tokens))
+            seen.append((running, engine.usage, len(engine.waiting), view.budget_tokens))
         now_s, arrivals = now_s + STEP_S, len(ended)
         for each in engine.running + ended if streamed else ():
             each.progress.tokens = engine.produced[each]
@@ -118,7 +117,7 @@ def overload(model, gated, late_steps=0, streamed=True, growth=1):
         if (step + late_steps) % STEPS_A_REPORT == 0:
             reports.append(engine.report())
         if gated and step % STEPS_A_REPORT == 0 and step >= late_steps:
-            ledger.observe(reports[-1 - late_steps // STEPS_A_REPORT], now_s)
+            view.observe(reports[-1 - late_steps // STEPS_A_REPORT], now_s)
     return zip(*seen, strict=True)
 
 

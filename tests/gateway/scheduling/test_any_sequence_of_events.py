@@ -5,13 +5,12 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.engine.memory import Report
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.engine.calibration import Capacity, Report
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.job import Forecast
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
 from gateway.scheduling.scheduler import Scheduler
-from tests.gateway.scheduling.build import UNCERTAIN, job, prefix
+from tests.gateway.scheduling.build import UNCERTAIN, job, leased_tokens, prefix
 
 LONGER_THAN_ANY_LEASE_S = 10**6
 CACHING = Capacity(1000, prefix_caching=True)
@@ -22,8 +21,8 @@ capacities = st.builds(
     max_sequences=st.integers(1, 20),
     prefix_caching=st.booleans(),
     up_front_tokens=st.sampled_from([0, 0, 64]),
-    hard=st.booleans(),
-    opaque=st.booleans(),
+    overflow_is_fatal=st.booleans(),
+    size_unknown=st.booleans(),
 )
 tenants = st.sampled_from(["", "x", "y"])
 jobs = st.builds(
@@ -55,7 +54,7 @@ class Fleet(RuleBasedStateMachine):
     def start(self, name, solver, goal_s):
         policy = Policy(name, solver, window=5, ttft_goal_s=goal_s, tpot_goal_s=goal_s)
         self.scheduler = Scheduler(policy)
-        self.ledgers = [Ledger(str(i), CACHING, policy.optimistic) for i in range(3)]
+        self.engines = [EngineState(str(i), CACHING, policy.optimistic) for i in range(3)]
         self.now_s, self.live, self.submitted, self.endings = 0.0, [], [], Counter()
         self.histories, self.new_keys = [(1,)] * 6, count(10)  # They share a system prompt.
         self.reload(0, CACHING, serves_b=True)
@@ -83,18 +82,20 @@ class Fleet(RuleBasedStateMachine):
     @rule(turn=turns, index=engines, ends=st.booleans(), age_s=st.sampled_from([0, 3]))
     def another_replica_serves_a_turn(self, turn, index, ends, age_s):
         each = self.next_turn(*turn)
-        self.scheduler.other_started(each, str(index), self.now_s, age_s)
+        self.scheduler.remote_started(each, str(index), self.now_s, age_s)
         if ends:
-            self.scheduler.other_ended(each, str(index), 10, self.now_s, age_s)
+            self.scheduler.remote_finished(each, str(index), 10, self.now_s, age_s)
 
     @rule(seconds=st.sampled_from([0, 0.01, 1, 500]))
     def tick(self, seconds):
         self.now_s += seconds
         waiting = [each for each in self.live if not each.state.engine]
-        for each in self.scheduler.admit(self.now_s):
+        decisions = self.scheduler.step(self.now_s)
+        for each in decisions.start:
             waiting.remove(each)  # Raises if it was admitted twice, or after its end.
-            assert self.scheduler.ledger_of(each).open
-        assert not any(each.progress.seen for each in self.scheduler.evictions(self.now_s, 2))
+            assert self.scheduler.engine_of(each).open
+        assert not any(each.progress.seen for each in decisions.preempt)
+        assert decisions.wake_at_s > self.now_s
 
     @precondition(lambda self: self.live)
     @rule(data=st.data(), tokens=st.integers(1, 5000))
@@ -112,49 +113,53 @@ class Fleet(RuleBasedStateMachine):
 
     @rule(index=engines)
     def engine_fails_or_returns(self, index):
-        ledger = self.ledgers[index]
-        ledger.open = not ledger.open
-        for each in list(ledger.jobs):
+        view = self.engines[index]
+        view.open = not view.open
+        for each in list(view.jobs):
             if each.progress.seen:
                 self.end(each)
             else:
-                self.scheduler.retry(each, self.now_s)
+                self.scheduler.requeue(each, self.now_s, has_failed=True)
 
     @rule(index=engines, capacity=capacities, serves_b=st.booleans())
     def reload(self, index, capacity, serves_b):
-        self.ledgers[index].capacity = capacity
-        self.scheduler.set_ledgers(
-            {"a": self.ledgers[:2]} | {"b": self.ledgers[1:]} if serves_b else {"a": self.ledgers}
+        self.engines[index].capacity = capacity
+        self.scheduler.set_engines(
+            {"a": self.engines[:2]} | {"b": self.engines[1:]} if serves_b else {"a": self.engines}
         )
 
     @rule(index=engines, running=st.integers(0, 9), used=st.integers(0, 2000))
     def metrics(self, index, running, used):
-        self.ledgers[index].observe(Report(running, running % 2, used / 2000), self.now_s)
+        self.engines[index].observe(Report(running, running % 2, used / 2000), self.now_s)
 
     @invariant()
     def every_live_job_is_in_one_place(self):
-        queued = [j for each in self.scheduler.backlogs.values() for j in each.jobs.values()]
-        held = [j for ledger in self.ledgers for j in ledger.jobs]
+        queued = [j for each in self.backlogs() for j in each.jobs]
+        held = [j for view in self.engines for j in view.jobs]
         assert Counter(queued + held) == Counter(self.live)
         assert self.scheduler.waiting == len(queued)
 
     @invariant()
-    def only_waiting_jobs_are_parked(self):
-        for queue in self.scheduler.backlogs.values():
-            for tenant, account in queue.waiting.items():
-                backlog = account.backlog
-                assert {each.tenant for each in backlog.jobs.values()} == {tenant}
-                assert backlog.parked.keys() <= backlog.jobs.keys()
+    def only_waiting_jobs_are_parked_or_remembered(self):
+        for backlog in self.backlogs():
+            assert len({each.tenant for each in backlog.jobs}) == 1
+            assert backlog.rows == {each: row for row, each in enumerate(backlog.jobs)}
+            assert backlog.parked <= set(backlog.jobs)
+        for pool in self.scheduler.pools.values():
+            assert all(each in self.live for each in pool._freshly_priced)
+
+    def backlogs(self):
+        return [each for pool in set(self.scheduler.pools.values()) for each in pool.backlogs()]
 
     @invariant()
     def caches_keep_what_runs_and_count_what_they_keep(self):
-        for ledger in self.ledgers:
-            cache = ledger.cache
-            assert 0 <= cache.resident_tokens(self.now_s) <= cache.idle_tokens
-            assert cache.idle_tokens == sum(span.tokens for span in cache._idle)
-            assert all(span in cache._idle or span.holders for span in cache._spans.values())
-            for each in cache._leaves:
-                assert cache.match(each) == (max(each.prefix.ends, default=0),) * 2
+        for view in self.engines:
+            cache = view.cache
+            assert 0 <= leased_tokens(cache, self.now_s) <= cache.idle_tokens
+            assert cache.idle_tokens == sum(node.tokens for node in cache._idle)
+            assert all(node in cache._idle or node.holders for node in cache._nodes.values())
+            for each in (each for each, row in view.jobs.items() if row.cache_leaf):
+                assert cache.match(each)[:2] == (max(each.prefix.ends, default=0),) * 2
 
     def next_turn(self, session, change, tenant, named):
         before, new = self.histories[session], next(self.new_keys)
@@ -177,8 +182,8 @@ class Fleet(RuleBasedStateMachine):
         if not hasattr(self, "scheduler"):
             return
         self.reload(0, CACHING, serves_b=True)
-        for ledger in self.ledgers:
-            ledger.open = True
+        for view in self.engines:
+            view.open = True
         while self.live:
             self.tick(LONGER_THAN_ANY_LEASE_S)
             running = [each for each in self.live if each.state.engine]
@@ -186,11 +191,11 @@ class Fleet(RuleBasedStateMachine):
             for each in running:
                 self.end(each, 10)
         assert self.endings == Counter(self.submitted)
-        for ledger in self.ledgers:
-            assert (ledger.used_tokens, ledger.sequences, ledger.cache.shared_tokens) == (0, 0, 0)
-            ledger.cache.trim(0)
-            assert (ledger.cache.idle_tokens, ledger.cache._spans) == (0, {})
+        for view in self.engines:
+            assert (view.used_tokens, view.sequences, view.cache.shared_tokens) == (0, 0, 0)
+            view.cache.trim(0)
+            assert (view.cache.idle_tokens, view.cache._nodes) == (0, {})
 
 
-TestEveryJobEndsOnceAndEveryLedgerReturnsToZero = Fleet.TestCase
+TestEveryJobEndsOnceAndEveryEngineReturnsToZero = Fleet.TestCase
 Fleet.TestCase.settings = settings(max_examples=100, stateful_step_count=40)

@@ -2,18 +2,16 @@
 
 from dataclasses import replace
 
-from gateway.scheduling.engine.cache import PrefixCache
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.memory import Memory
-from gateway.scheduling.engine.residency import Residency
-from gateway.scheduling.engine.steptime import StepTime
-from gateway.scheduling.job import JobState
+import pytest
+
+from gateway.scheduling.admission import evicted_session_tokens
+from gateway.scheduling.job import JobState, Wait
 from gateway.scheduling.policy import Policy
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.results import summarize
 from loadgen.simulator.arms import Setup
-from tests.gateway.scheduling.build import ONE_SECOND, job, prefix
+from tests.gateway.scheduling.build import ONE_SECOND, holding, job, new_engine, prefix
 
 SETUP = Setup(EngineSpec(), Policy())
 SESSIONS = [
@@ -38,16 +36,22 @@ def test_a_question_never_waits_for_a_sessions_place():
     assert max(each.queue_s for each in records[:-10]) > 20
 
 
-def test_where_a_miss_is_cheap_a_newcomer_takes_a_residents_place():
-    def is_full(miss):
-        cache, memory = PrefixCache(), Memory(Capacity(1000, prefix_caching=True))
-        residency = Residency(cache, StepTime(ONE_SECOND._replace(miss=miss)))
-        turn = job(800, prefix=prefix(*range(8)), state=JobState(history_tokens=700))
-        for now_s in range(0, 50, 5):
-            residency.note_turn(turn, memory, now_s)
-        cache.hold(turn)
-        cache.release(turn, 10, 60)
-        newcomer = replace(turn, prefix=prefix(*range(10, 18)), state=JobState())
-        return residency.would_evict_a_session(newcomer, memory, 1000, 50)
+@pytest.mark.parametrize(("miss", "wait"), [(1, Wait.SESSIONS), (0.05, None)])
+def test_where_a_miss_is_cheap_a_newcomer_takes_a_residents_place(miss, wait):
+    engine = new_engine(terms=ONE_SECOND._replace(miss=miss), prefix_caching=True)
+    turn = job(800, prefix=prefix(*range(8)), state=JobState(history_tokens=700))
+    for now_s in range(5, 55, 5):
+        engine.start(turn)
+        engine.advance(now_s)
+        engine.finish(turn, 10, lease_s=60)
+    newcomer = replace(turn, prefix=prefix(*range(10, 18)), state=JobState())
+    assert engine.blocks(newcomer, spares_sessions=True) == wait
 
-    assert (is_full(miss=1), is_full(miss=0.05)) == (True, False)
+
+@pytest.mark.parametrize(("history", "evicted"), [(0, 0), (100, 50)])
+def test_a_session_whose_turn_is_running_counts_as_active(history, evicted):
+    running = job(200, prefix=prefix(1, 2), state=JobState(history_tokens=history))
+    engine = holding(running, prefix_caching=True)
+    # A newcomer also leaves a tenth of the cache free.
+    assert evicted_session_tokens(job(750), engine) == pytest.approx(evicted, abs=10)
+    assert evicted_session_tokens(job(600), engine) == 0

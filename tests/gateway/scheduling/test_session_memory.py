@@ -5,9 +5,9 @@ from itertools import islice
 from benchmarks.session_memory import play
 
 SMALL_BOUNDS = {
-    "scheduling.sessions.MAX_KEYS": 200,
-    "scheduling.engine.cache._MAX_IDLE_SPANS": 50,
-    "scheduling.waiting.tenants._MAX_IDLE_TENANTS": 20,
+    "scheduling.sessions._MAX_KEYS": 200,
+    "scheduling.engine.prefix_cache._MAX_IDLE_NODES": 50,
+    "scheduling.fair_share._MAX_IDLE_TENANTS": 20,
     "estimation.histories._MAX_KEYS": 20,
 }
 

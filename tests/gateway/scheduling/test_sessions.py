@@ -8,7 +8,7 @@ from gateway.dialects import SCHEDULED_ROUTES, read_prompt
 from gateway.dialects.chat import CHAT
 from gateway.estimation.prefix import blocks_of
 from gateway.scheduling import sessions as module
-from gateway.scheduling.sessions import Sessions
+from gateway.scheduling.sessions import SessionTracker
 from tests.gateway.scheduling.build import job, prefix
 from tests.gateway.scheduling.conversations import body_of, words
 
@@ -26,14 +26,14 @@ def history(name, turns, tokens=200):
     return [words(f"{name} {number}", tokens) for number in range(2 * turns - 1)]
 
 
-class Traffic(Sessions):
+class Traffic(SessionTracker):
     now_s = 0.0
 
     def send(self, each, engine="a", pause_s=1.0):
         """Return the engine of the turn that it continues, if it does."""
         self.now_s += pause_s
         each.state.history_tokens, each.state.home = self.recognise(each, self.now_s)
-        self.ended(each, engine, self.now_s)
+        self.note_completed(each, engine, self.now_s)
         return each.state.home if each.state.history_tokens else None
 
 
@@ -155,7 +155,7 @@ def test_nothing_is_kept_for_longer_than_a_hit_is_worth():
 def test_a_question_among_agents_is_small_and_holds_nothing():
     traffic, _ = with_agents(lambda: 1)
     question, opening = job(200), agent("new", 0)
-    assert (traffic.turns_left(question), traffic.turns_left(opening) > 5) == (1, True)
+    assert (traffic.expected_turns(question), traffic.expected_turns(opening) > 5) == (1, True)
     assert (traffic.is_session_sized(question), traffic.lease_s(question, 60)) == (False, 0)
     assert (traffic.is_session_sized(opening), traffic.lease_s(opening, 60)) == (True, 1)
 
@@ -168,7 +168,7 @@ def test_the_first_later_turn_already_gets_a_lease():
 
 
 def test_the_sessions_that_have_been_quiet_longest_are_forgotten(monkeypatch):
-    monkeypatch.setattr(module, "MAX_KEYS", 20)
+    monkeypatch.setattr(module, "_MAX_KEYS", 20)
     traffic = Traffic()
     for name in range(11):
         traffic.send(agent(name, 0))

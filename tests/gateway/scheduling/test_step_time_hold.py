@@ -2,9 +2,9 @@
 
 import pytest
 
-from gateway.scheduling.engine.steptime import Terms
+from gateway.scheduling.engine.step_model import Terms
 from gateway.scheduling.job import Wait
-from tests.gateway.scheduling.build import admit, job, ledger, scheduler
+from tests.gateway.scheduling.build import admit, job, new_engine, scheduler
 
 GROWING = Terms(base_s=1, prefill_s=1e-6, pair_s=0, sequence_s=0, context_s=1e-4)
 FLAT = GROWING._replace(context_s=1e-9)
@@ -15,32 +15,32 @@ def document(**fields):
 
 
 def crowded(terms=GROWING):
-    """Memory is ample. With `GROWING`, steps take about four times their base."""
-    engine = ledger(1_000_000, terms=terms)
+    """Calibration is ample. With `GROWING`, steps take about four times their base."""
+    engine = new_engine(1_000_000, terms=terms)
     for each in (document(), *(job(100, 100) for _ in range(20))):
-        engine.hold(each)
+        engine.start(each)
     return engine
 
 
 def test_a_document_is_held_but_a_question_is_not():
     engine = crowded()
-    assert engine.obstacle(document(), waiting=1) == Wait.STEP_TIME
-    assert engine.obstacle(job(100, 100), waiting=1) is None
+    assert engine.blocks(document(), waiting=1) == Wait.STEP_TIME
+    assert engine.blocks(job(100, 100), waiting=1) is None
 
 
 def test_a_long_backlog_gets_the_throughput():
-    assert crowded().obstacle(document(), waiting=20) is None
+    assert crowded().blocks(document(), waiting=20) is None
 
 
 def test_where_steps_do_not_grow_the_cache_is_filled():
-    assert crowded(FLAT).obstacle(document(), waiting=1) is None
+    assert crowded(FLAT).blocks(document(), waiting=1) is None
 
 
 def test_a_document_among_documents_is_not_held():
-    engine = ledger(1_000_000, terms=GROWING)
+    engine = new_engine(1_000_000, terms=GROWING)
     for _ in range(5):
-        engine.hold(document())
-    assert engine.obstacle(document(), waiting=1) is None
+        engine.start(document())
+    assert engine.blocks(document(), waiting=1) is None
 
 
 def test_jobs_that_outlive_their_forecasts_hold_nothing_for_ever():
@@ -48,7 +48,7 @@ def test_jobs_that_outlive_their_forecasts_hold_nothing_for_ever():
     for each in engine.jobs:
         each.progress.tokens = 2000
     engine.advance(2000)
-    assert engine.obstacle(document(), waiting=1) is None
+    assert engine.blocks(document(), waiting=1) is None
 
 
 @pytest.mark.parametrize(

@@ -5,18 +5,18 @@ import random
 
 import pytest
 
+from gateway.scheduling.aging import MAX_AGING_STEPS, Arrivals
 from gateway.scheduling.policy import POLICIES, SOLVERS
-from gateway.scheduling.waiting.aging import MOST_STEPS, Aging
-from tests.gateway.scheduling.build import admit, job, ledger, scheduler
+from tests.gateway.scheduling.build import admit, job, new_engine, scheduler
 
 
 def one_at_a_time(**policy):
-    return scheduler(ledger(100_000, max_sequences=1), **policy)
+    return scheduler(new_engine(100_000, max_sequences=1), **policy)
 
 
 @pytest.fixture
 def open_arrivals(monkeypatch):
-    monkeypatch.setattr(Aging, "clients_are_fixed", False)
+    monkeypatch.setattr(Arrivals, "is_closed_loop", False)
 
 
 def serve(made, waiting, until_s, arrivals=lambda: [job(10, 10)]):
@@ -51,7 +51,7 @@ def test_the_costliest_wait_little_longer_than_in_order_of_arrival_though_much_i
                 made.submit(job(10, rng.choice([10, 20, 40, 80])), now_s)
             if ended := ends_s.pop(now_s, None):
                 made.finish(ended, now_s, ended.forecast.median)
-            for each in made.admit(now_s):
+            for each in made.step(now_s).start:
                 ends_s[now_s + each.forecast.median] = each
                 started.append(now_s - each.state.arrival_s)
         return started
@@ -63,7 +63,7 @@ def test_the_costliest_wait_little_longer_than_in_order_of_arrival_though_much_i
 
 def test_a_turn_is_ranked_with_the_turns_that_will_follow_it():
     made = one_at_a_time()
-    made.sessions.turns_left = lambda each: 5 if each.session else 1
+    made.sessions.expected_turns = lambda each: 5 if each.session else 1
     turn, question = job(10, 10, session=1), job(10, 30)
     assert admit(made, [turn, question]) == [question]
 
@@ -79,7 +79,7 @@ def test_a_backlog_that_grows_without_end_starves_nobody(policy):
     def flood():
         return [] if costly.state.engine else [job(10, 200) for _ in range(3)]
 
-    longest_s = 1000 + 3 * 1.1 * MOST_STEPS * math.log(99_200 / 210)
+    longest_s = 1000 + 3 * 1.1 * MAX_AGING_STEPS * math.log(99_200 / 210)
     assert costly in serve(made, [costly, *flood()], longest_s, flood)
 
 
@@ -97,13 +97,13 @@ def test_fixed_clients_are_served_in_order_of_arrival():
 
 @pytest.mark.parametrize("load", [0.95, 1, 1.3])
 def test_open_arrivals_seldom_pass_for_fixed_clients(load):
-    rng, clients, mistakes = random.Random(0), Aging(1.1), 0
+    rng, clients, mistakes = random.Random(0), Arrivals(), 0
     for _ in range(20_000):
         if rng.random() < load / (1 + load):
             clients.note_arrival(job(1), 1)
         else:
             clients.note_end()
-        mistakes += clients.clients_are_fixed
+        mistakes += clients.is_closed_loop
     assert mistakes < 400
 
 
@@ -112,7 +112,7 @@ def test_the_costliest_are_refused_so_that_the_most_end_in_time():
     costly = [job(10, 100, deadline_s=400) for _ in range(10)]
     cheap = [job(10, 10, deadline_s=400) for _ in range(10)]
     admit(made, costly + cheap)
-    assert set(costly[4:]) <= set(made.hopeless()) <= set(costly[1:])
+    assert set(costly[4:]) <= set(made.step(0).refuse) <= set(costly[1:])
 
 
 @pytest.mark.parametrize("seconds", [150, 400, 700, 1000])
@@ -126,7 +126,7 @@ def test_a_job_that_seems_too_slow_for_its_deadline_runs_if_there_is_room_and_el
     made = one_at_a_time()
     first, second = (job(10, 400, deadline_s=100) for _ in range(2))
     assert admit(made, [first, second]) == [first]
-    assert made.hopeless() == [second]
+    assert made.step(0).refuse == [second]
 
 
 @pytest.mark.parametrize(("deadline_s", "cheap_first"), [(3000, True), (100_000, False)])
@@ -139,10 +139,10 @@ def test_costs_do_not_fall_while_near_deadlines_bound_every_wait(deadline_s, che
 
 
 def test_bursts_that_each_wait_for_all_answers_are_no_closed_loop():
-    clients = Aging(1.1)
+    clients = Arrivals()
     for _ in range(20):
         for _ in range(60):
             clients.note_arrival(job(1), 1)
-        assert not clients.clients_are_fixed
+        assert not clients.is_closed_loop
         for _ in range(60):
             clients.note_end()

@@ -16,7 +16,7 @@ def line(gateway, body, route=CHAT, tenant=""):
 
 
 def running_job(gateway, engine):
-    (job,) = gateway.view_of(engine).ledger.jobs
+    (job,) = gateway.view_of(engine).state.jobs
     return job
 
 

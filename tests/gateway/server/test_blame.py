@@ -63,7 +63,7 @@ async def test_a_frozen_core_loses_its_requests_and_gets_none_until_it_works(rig
     [trial] = trials[frozen]
     assert (len(frozen.calls), trial.json["max_tokens"], trials[sound]) == (1, 1, [])
     trial.finish(1)
-    await until(lambda: gateway.view_of(frozen).ledger.open)
+    await until(lambda: gateway.view_of(frozen).state.open)
 
 
 async def test_a_long_answer_behind_frozen_gauges_is_left_to_finish(rig):

@@ -152,7 +152,7 @@ async def test_distinct_tenants_models_and_paths_add_no_series_or_state(rig):
     before = await series()
     await asyncio.gather(*(send(range(first, 10_000, 5)) for first in range(5)))
     assert await series() == before
-    assert list(gateway.service.dispatcher.scheduler.backlogs) == [("m", 1)]
+    assert list(gateway.service.dispatcher.scheduler.pools) == ["m"]
 
 
 async def test_a_crowd_that_hangs_up_at_once_is_ended_a_few_at_a_time(rig, monkeypatch):

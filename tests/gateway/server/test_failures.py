@@ -73,7 +73,7 @@ async def test_clients_mistakes_do_not_count_against_an_engine(rig):
     gateway = await rig.gateway(engines)
     for _ in range(50):
         assert (await gateway.post(chat())).status == 400
-        assert all(gateway.view_of(each).ledger.open for each in engines)
+        assert all(gateway.view_of(each).state.open for each in engines)
     for engine in engines:
         engine.release()
     assert (await gateway.post(chat())).status == 200
@@ -174,7 +174,7 @@ async def test_requests_that_crash_any_engine_never_pause_them_all(rig):
     gateway = await rig.gateway(engines)
     for _ in range(6):
         assert (await gateway.post(chat())).status == 500
-        assert any(gateway.view_of(each).ledger.open for each in engines)
+        assert any(gateway.view_of(each).state.open for each in engines)
 
 
 async def test_an_engine_that_is_down_at_the_start_is_used_once_it_is_up(rig):
@@ -218,14 +218,14 @@ async def test_a_killed_engine_loses_only_the_streams_it_had_begun_and_is_used_a
     begun = doomed.open[:2]
     for call in begun:
         call.tokens()
-    await until(lambda: sum(job.progress.seen for job in gateway.view_of(doomed).ledger.jobs) == 2)
+    await until(lambda: sum(job.progress.seen for job in gateway.view_of(doomed).state.jobs) == 2)
     doomed.kill()
     other.release()
     lost = {key for key, each in answers.items() if not (await each).body.endswith(b"[DONE]\n\n")}
     assert lost == {call.id for call in begun}
 
     await doomed.start()
-    await until(lambda: gateway.view_of(doomed).ledger.open)
+    await until(lambda: gateway.view_of(doomed).state.open)
     other.script = None
     answers = burst()
     await until(lambda: doomed.open)

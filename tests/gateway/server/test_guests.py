@@ -19,7 +19,7 @@ async def beside_a_long_stream(rig, context=CONTEXT, **fields):
     gateway = await rig.gateway(engine)
     long = gateway.post(chat("Long", stream=True))
     (await engine.next_call()).tokens(100)
-    await until(lambda: any(job.progress.tokens for job in gateway.view_of(engine).ledger.jobs))
+    await until(lambda: any(job.progress.tokens for job in gateway.view_of(engine).state.jobs))
     guest = gateway.post(chat("Guest", **fields))
     await engine.next_call()
     return engine, gateway, long, guest
@@ -55,7 +55,7 @@ async def test_a_guest_that_runs_long_leaves_in_time_and_is_answered_later(rig, 
 
 
 def seen(gateway, engine):
-    jobs = gateway.view_of(engine).ledger.jobs
+    jobs = gateway.view_of(engine).state.jobs
     return sum(job.progress.tokens for job in jobs) if len(jobs) == 2 else 0
 
 
@@ -67,7 +67,7 @@ def sent(engine):
 async def test_a_guests_stream_is_held_back_only_while_room_is_short(rig, context):
     engine, gateway, long, _ = await beside_a_long_stream(rig, context, stream=True)
     first, second = engine.calls
-    *_, job = gateway.view_of(engine).ledger.jobs
+    *_, job = gateway.view_of(engine).state.jobs
     second.tokens()
     await until(lambda: job.progress.tokens)
     assert job.progress.seen == (context > CONTEXT)

@@ -122,7 +122,7 @@ async def test_a_reload_that_raises_the_budget_admits_those_who_wait(rig):
 async def test_a_reload_may_take_away_an_engines_only_budget(rig):
     engine, gateway = await rig.pair(Call.finish, kind="generic", kv_budget=100)
     await gateway.service.reload(config(engine))
-    assert gateway.view_of(engine).ledger.capacity.opaque
+    assert gateway.view_of(engine).state.capacity.size_unknown
     assert (await gateway.post(chat())).status == 200
 
 

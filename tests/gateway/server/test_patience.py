@@ -7,8 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from gateway.config.settings import Settings
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job, Progress
+from gateway.scheduling.job import Forecast, Job, Progress
 from gateway.server.forwarding.patience import Patience
 from tests.support.gateway import chat
 
@@ -19,12 +18,12 @@ def cut_after_s(hides=False, streamed=True, down=False, works=False, other=False
     """The first second at which an attempt that was last heard at 0 is given up."""
     job = Job("m", 1, Forecast.exact(1), stated_max_output=1000, streamed=streamed)
     neighbour = Job("m", 1, Forecast.exact(1))
-    ledger = SimpleNamespace(
+    state = SimpleNamespace(
         jobs=[job, neighbour],
         capacity=SimpleNamespace(context_tokens=4096),
-        step_s=0.05,
+        meter=SimpleNamespace(step_s=0.05),
     )
-    engine = SimpleNamespace(ledger=ledger, health=SimpleNamespace(problem=down and "down"))
+    engine = SimpleNamespace(state=state, health=SimpleNamespace(problem=down and "down"))
     patience = Patience(engine, job, Settings(limits={"max_wait_s": 900}), hides)
     for now_s in range(5000):
         engine.worked_at_s = now_s if works else -math.inf

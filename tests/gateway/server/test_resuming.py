@@ -128,7 +128,7 @@ async def test_the_rest_is_a_new_job_with_a_longer_prompt_and_smaller_limits(rig
         "max_completion_tokens": 6,
         "min_tokens": 2,
     }
-    (job,) = (job for each in gateway.service.fleet.engines.values() for job in each.ledger.jobs)
+    (job,) = (job for each in gateway.service.fleet.engines.values() for job in each.state.jobs)
     assert (job.prompt_tokens, job.max_output) == (6, 6)
 
 
@@ -255,7 +255,7 @@ async def test_killing_one_of_two_engines_under_load_loses_no_answer(rig):
     gateway = await rig.gateway([doomed, other], resume_streams=True)
     bodies = [chat(f"{n} a", max_tokens=20, ignore_eos=True, **USAGE) for n in range(100)]
     answers = list(map(gateway.post, bodies))
-    ledger = gateway.view_of(doomed).ledger
+    ledger = gateway.view_of(doomed).state
     await until(lambda: gateway.waiting and len(ledger.jobs) > 9 and all_have_begun())
     begun = len(ledger.jobs)
     doomed.kill()

@@ -80,7 +80,7 @@ async def test_a_short_request_is_not_stuck_behind_another_replicas_long_ones(re
     tasks = documents([busy], 30)
     await until(lambda: (len(engine.open), busy.waiting) == (10, 20))
     tasks.append(await other.enqueue(sized(100, tag="short", stream=True)))
-    await until(lambda: busy.service.dispatcher.scheduler.claims.elsewhere)
+    await until(lambda: busy.service.dispatcher.scheduler.claims.remote)
     engine.open[0].finish()
     await until(lambda: len(engine.calls) > 10)
     assert b"short" in engine.calls[10].body
@@ -131,7 +131,7 @@ async def test_without_redis_each_takes_its_share_and_afterwards_they_share_agai
     assert "Redis is down" in caplog.text
     redis.start()
     await until(lambda: (len(engine.open), first.waiting) == (10, 2))
-    await until(lambda: second.view_of(engine).ledger.used_tokens > 9000)
+    await until(lambda: second.view_of(engine).state.used_tokens > 9000)
     assert await first.metric("redis_up") == 1
     await all_succeed(engine, tasks)
 
@@ -219,14 +219,14 @@ async def test_a_turn_finds_its_engine_through_any_replica_and_redis_gets_no_tex
             await until(lambda: len({sent_tokens(each) for each in gateways}) == 1)
     homes = {(call.json["user"], each.url) for each in engines for call in each.calls}
     assert len(homes) == 3
-    assert all(each.service.dispatcher.scheduler.sessions.usual_tokens for each in gateways)
+    assert all(each.service.dispatcher.scheduler.sessions.typical_tokens for each in gateways)
     stored = b"".join(turn_entries(redis))
     assert stored and b"secret" not in stored and words("system", 3).encode() not in stored
 
 
 def sent_tokens(gateway):
     """By all replicas, as far as it has heard."""
-    return sum(each.ledger.prompt_tokens for each in gateway.service.fleet.engines.values())
+    return sum(each.state.prompt_tokens for each in gateway.service.fleet.engines.values())
 
 
 async def test_a_turn_waits_for_the_news_of_the_one_before(redis, rig):
@@ -240,7 +240,7 @@ async def test_a_turn_waits_for_the_news_of_the_one_before(redis, rig):
     engine.script = None
     task = second.post(conversation("b", 2))
     await until(lambda: second.running)
-    (job,) = second.view_of(engine).ledger.jobs
+    (job,) = second.view_of(engine).state.jobs
     assert job.state.history_tokens > 500
     await all_succeed(engine, [task])
 

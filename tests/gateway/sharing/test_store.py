@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from gateway.scheduling.waiting.claims import Claim, Kind
+from gateway.scheduling.claims import Claim, ClaimKind
 from gateway.sharing.store import RedisStore, Write
 from tests.support.waiting import until
 
@@ -95,10 +95,10 @@ async def test_version_1_of_the_keys_is_read(redis, rig):
         redis.client.hset(stored["hash"], field, value)
         redis.client.zadd(stored["sorted_set"], {field: now_us})
     gateway = await rig.gateway(engine, redis=redis.url, replicas={"lease_s": 600})
-    ledger, scheduler = gateway.view_of(engine).ledger, gateway.service.dispatcher.scheduler
-    await until(lambda: scheduler.claims.elsewhere)
-    assert scheduler.claims.elsewhere == {engine.url: Claim(1, Kind.RANKED, 42.0)}
-    assert ledger.spare() == (10_000 - 3600, 1024 - 3)
+    ledger, scheduler = gateway.view_of(engine).state, gateway.service.dispatcher.scheduler
+    await until(lambda: scheduler.claims.remote)
+    assert scheduler.claims.remote == {engine.url: Claim(1, ClaimKind.AGED_RANK, 42.0)}
+    assert (round(ledger.spare_tokens), ledger.sequences) == (10_000 - 3600, 3)
 
 
 async def test_a_demoted_node_is_not_usable_and_its_name_is_dialled_again(store, redis):

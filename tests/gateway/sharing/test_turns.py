@@ -10,7 +10,7 @@ import pytest
 from gateway.sharing import turns as module
 from gateway.sharing.store import Change
 from gateway.sharing.turns import SharedTurns
-from tests.gateway.scheduling.build import admit, job, ledger, prefix, scheduler
+from tests.gateway.scheduling.build import admit, job, leased_tokens, new_engine, prefix, scheduler
 
 FIXTURE = json.loads((Path(__file__).parent / "turns_v1.json").read_text())
 
@@ -18,7 +18,7 @@ FIXTURE = json.loads((Path(__file__).parent / "turns_v1.json").read_text())
 class Replica:
     def __init__(self, name="replica"):
         self.name = name
-        self.engines = [ledger(10_000, prefix_caching=True) for _ in range(2)]
+        self.engines = [new_engine(10_000, prefix_caching=True) for _ in range(2)]
         self.engines[0].name, self.engines[1].name = "http://a:8000", "http://b:8000"
         self.scheduler = scheduler(*self.engines)
         self.turns = SharedTurns(self.scheduler)
@@ -78,7 +78,7 @@ def test_a_session_is_resident_everywhere_for_what_is_left_of_its_lease():
     first.tell(second, now_s=14, age_s=4)
     for replica in (first, second):
         cache = replica.engines[0].cache
-        assert [cache.resident_tokens(now_s) for now_s in (19, 21)] == [1110, 0]
+        assert [leased_tokens(cache, now_s) for now_s in (19, 21)] == [1110, 0]
 
 
 def test_a_context_is_not_counted_as_idle_while_another_replica_runs_its_turn():
@@ -162,13 +162,13 @@ def test_tenants_that_reach_different_replicas_still_share_by_weight(weight, sha
     for _ in range(60):
         # The engine is full while each says what it would send next.
         for replica in pair:
-            replica.engines[0].hold(running := job(9990))
-            replica.scheduler.admit(0)
-            replica.engines[0].release(running)
-        claims = [replica.scheduler.claims.here for replica in pair]
+            replica.engines[0].start(running := job(9990))
+            replica.scheduler.step(0)
+            replica.engines[0].finish(running)
+        claims = [replica.scheduler.claims.local for replica in pair]
         for (replica, other), rivals in zip((pair, pair[::-1]), claims[::-1], strict=True):
-            replica.scheduler.claims.elsewhere = rivals
-            if admitted := replica.scheduler.admit(0):
+            replica.scheduler.claims.remote = rivals
+            if admitted := replica.scheduler.step(0).start:
                 replica.end(each := admitted[0])
                 replica.tell(other)
                 served_s[each.tenant] += each.state.cost_s

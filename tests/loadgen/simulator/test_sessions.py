@@ -14,6 +14,7 @@ from loadgen.simulator.gated import Gated
 from loadgen.simulator.jobs import Gateway, Jobs
 from loadgen.workload.arrivals import with_arrivals
 from loadgen.workload.builtin import generate
+from tests.gateway.scheduling.build import common_tokens
 
 UNIT = Setup(EngineSpec(step_time=UNIT_STEPS), Policy())
 SESSION = [
@@ -63,7 +64,7 @@ def test_a_job_has_its_tenant_its_deadline_and_the_prefix_of_its_text():
     clients = Clients([replace(each, pause_s=None, tenant="t") for each in SESSION], Patience(7))
     first, second, _ = map(Jobs(Gateway(Policy())).open, clients.act(0)[0])
     assert (second.tenant, second.deadline_s, second.prompt_tokens) == ("t", 7, 700)
-    assert second.prefix.tokens_in(set(first.prefix.keys)) == pytest.approx(640, rel=0.06)
+    assert common_tokens(second.prefix, set(first.prefix.keys)) == pytest.approx(640, rel=0.06)
 
 
 def test_real_messages_share_their_prefix():

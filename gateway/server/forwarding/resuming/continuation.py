@@ -4,8 +4,7 @@ from typing import Any
 
 from gateway.dialects.chat import CHAT
 from gateway.dialects.fields import mapping, read_count
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.job import Job, JobState
+from gateway.scheduling.job import Forecast, Job, JobState
 
 # A grammar or a parser would start afresh, or the answer refers to positions in the first prompt.
 _UNSAFE_FIELDS = (

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.estimation.output.scoring import Trial, kendall_tau, score
-from gateway.scheduling.forecast import Forecast
+from gateway.scheduling.job import Forecast
 
 
 @given(st.lists(st.tuples(st.integers(1, 6), st.integers(1, 6)), min_size=1, max_size=30))

@@ -1,12 +1,11 @@
 import pytest
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.memory import Memory, Report, Sent
+from gateway.scheduling.engine.calibration import Calibration, Capacity, Report, Sent
 from tests.gateway.scheduling.build import holding, job
 
 
 def told(reports, **capacity):
-    """A ledger with five running requests of 100 tokens each."""
+    """A view with five running requests of 100 tokens each."""
     jobs = [job(99, 1) for _ in range(5)]
     engine = holding(*jobs, **capacity)
     for each in jobs:
@@ -22,8 +21,8 @@ def live(running, waiting, usage, **more):
 
 def test_an_emptier_cache_gives_more_room_unless_the_budget_is_hard_or_the_operators():
     assert told(live(5, 0, 0.01)).budget_tokens == pytest.approx(50_000, rel=0.06)
-    assert told(live(5, 0, 0.01), hard=True).budget_tokens == 1000
-    assert told(live(5, 0, 0.01), capped=True).budget_tokens == 1000
+    assert told(live(5, 0, 0.01), overflow_is_fatal=True).budget_tokens == 1000
+    assert told(live(5, 0, 0.01), is_configured=True).budget_tokens == 1000
 
 
 def test_a_fuller_cache_takes_room_away_only_while_requests_queue():
@@ -33,7 +32,7 @@ def test_a_fuller_cache_takes_room_away_only_while_requests_queue():
 
 
 def test_a_long_prompt_that_is_being_computed_is_no_sign_of_room_or_of_slots():
-    memory, sent = Memory(Capacity(1000)), [Sent(1, 100, True), Sent(1, 700, False)]
+    memory, sent = Calibration(Capacity(1000)), [Sent(1, 100, True), Sent(1, 700, False)]
     for usage in (0.2, 0.3, 0.4, 0.5):
         memory.observe(Report(2, 1, usage), [*sent, Sent(1, 100, False)], 0)
     assert (memory.budget_tokens, memory.slots) == (1000, None)
@@ -60,7 +59,7 @@ def test_choices_share_their_prompt_only_through_a_prefix_cache(caching, tokens)
 def test_a_queue_behind_a_large_request_reveals_no_slots():
     """An engine may have put any of those that wait first, as after a preemption."""
     sent = [Sent(1, tokens, n < 5) for n, tokens in enumerate([100] * 6 + [600])]
-    memory = Memory(Capacity(1000))
+    memory = Calibration(Capacity(1000))
     for report in live(5, 2, 0.5):
         memory.observe(report, sent, 0)
     assert memory.slots is None

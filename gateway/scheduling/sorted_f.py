@@ -1,7 +1,8 @@
-"""Sorted-F's batch solvers (arXiv 2508.06133).
+"""Sorted-F (arXiv 2508.06133): serve the batch with the least mean work for each job first.
 
-Each picks a batch with `sum(size) <= budget` and a low `F = sum(weight) / count**2`. In the paper
-`size` is `s + o` and `weight` is `o`. Every size must be within the budget.
+Each solver picks a batch with `sum(size) <= budget` and a low `F = sum(weight) / count**2`. In the
+paper, `size` is a request's prompt and output tokens, `s + o`, and `weight` is `o`. A solver takes
+arrays with an entry for each job, and returns positions in them. No size may exceed the budget.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,12 +15,13 @@ Values: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Solver: TypeAlias = Callable[[Values, Values, float], Indices]
 
+# The greedy solver starts from the jobs below this quantile in both size and weight.
 _QUANTILE = 0.3
 
 
 def batches(size: Values, weight: Values, budget: float, solve: Solver) -> Iterator[Indices]:
-    """Sorted-F's order, a batch at a time, so that only what gets admitted is computed."""
-    size = np.minimum(size, budget)  # One that is too large makes a batch of its own.
+    """Yield Sorted-F's batches in order. Each is solved only when the caller asks for it."""
+    size = np.minimum(size, budget)  # A job larger than the budget is a batch of its own.
     rest = np.arange(len(size))
     while len(rest):
         chosen = np.sort(solve(size[rest], weight[rest], budget))
@@ -29,7 +31,7 @@ def batches(size: Values, weight: Values, budget: float, solve: Solver) -> Itera
 
 
 def fill(order: Indices, size: Values, room: float) -> Indices:
-    """Take each of `order` that still fits."""
+    """Go through the jobs in `order`, and take each one whose size still fits in `room`."""
     taken = [order[:0]]
     while len(order := order[size[order] <= room]):
         total = size[order].cumsum()
@@ -50,6 +52,7 @@ def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None
     place[by_size] = np.arange(len(size))
     outside[place[batch]] = np.inf
     while True:
+        # For each member, find the lightest outside job that would fit in its place.
         reach = sizes.searchsorted(size[batch] + room, side="right")
         gain = weight[batch] - np.minimum.accumulate(outside)[reach - 1]
         member = gain.argmax()
@@ -63,7 +66,7 @@ def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None
 
 
 def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
-    """Local swap from the lightest requests, as many of them as give the least F."""
+    """Local swap, started from the jobs of least weight: as many of them as give the least F."""
     by_weight = np.argsort(weight, kind="stable")
     lightest = fill(by_weight, size, budget)
     f = weight[lightest].cumsum() / np.arange(1, len(lightest) + 1) ** 2
@@ -71,7 +74,7 @@ def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
 
 
 def quantile_greedy(size: Values, weight: Values, budget: float) -> Indices:
-    """Take those that are small in both measures, then fill up by weight for each token."""
+    """Take the jobs that are small in both size and weight, then fill up by weight over size."""
     sample = np.random.default_rng(len(size)).permutation(len(size))[: max(1, len(size) // 2)]
     size_limit, weight_limit = np.quantile([size[sample], weight[sample]], _QUANTILE, axis=1)
     by_weight = np.argsort(weight, kind="stable")
@@ -83,10 +86,11 @@ def quantile_greedy(size: Values, weight: Values, budget: float) -> Indices:
 
 
 def exact(size: Values, weight: Values, budget: float, max_states: float = np.inf) -> Indices:
-    """The dynamic program; of equal F, the larger batch. Past `max_states`, local swap instead.
+    """Find the least F by dynamic programming, or by local swap if that needs over `max_states`.
 
     It keeps only the states (count, size, weight) that no other state of the same count beats on
-    both size and weight, so its work does not grow with the budget.
+    both size and weight, so its work does not grow with the budget. Of equal F, it takes the larger
+    batch.
     """
     states = np.zeros((3, 1))
     history = []
@@ -99,7 +103,8 @@ def exact(size: Values, weight: Values, budget: float, max_states: float = np.in
         if (visited := visited + len(parents)) > max_states:
             return local_swap(size, weight, budget)
         order = np.lexsort(states[::-1])
-        # The offset makes the running minimum start afresh with each count.
+        # Sorted by count and size, a state survives if it is lighter than all before it with the
+        # same count. Subtracting a multiple of the count restarts that running minimum.
         level = states[2, order] - states[0, order] * (states[2].max() + 1)
         kept = order[np.append(True, level[1:] < np.minimum.accumulate(level)[:-1])]
         states = states[:, kept]

@@ -7,9 +7,8 @@ only when two reports in a row refute it, since any one report may be late.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
-
-from gateway.scheduling.engine.capacity import Capacity
 
 # Our account and the engine's gauge may differ by this share of the cache with neither wrong.
 _USAGE_TOLERANCE = 0.03
@@ -23,6 +22,27 @@ _SLOTS_EXPIRY_REPORTS = 16
 _PROBE_MARGIN = 0.02
 # After a queue, that engine's limit rises by this share. The rise doubles with each report.
 _FIRST_PROBE_RISE = 0.001
+
+
+@dataclass(frozen=True, slots=True)
+class Capacity:
+    """What an engine or its operator says that it can hold, and how it allocates KV tokens."""
+
+    kv_tokens: int
+    block_tokens: int = 1
+    max_sequences: int = 1024
+    max_prefill_tokens: int | None = None  # The operator's limit on prompt tokens queued inside.
+    context_tokens: int | None = None  # The longest sequence: vLLM's `max_model_len`.
+    prefix_caching: bool = False
+    up_front_tokens: int = 0  # TGI and TensorRT-LLM allocate output early, in chunks of this size.
+    min_kv_tokens: int | None = (
+        None  # A size that surely fits, from which such an engine is probed.
+    )
+    overflow_is_fatal: bool = False  # llama.cpp fails all running requests instead of preempting.
+    size_unknown: bool = False  # It states no size, or is a router whose gauges show one engine.
+    is_configured: bool = False  # The operator set `kv_tokens`, so we never use more.
+    kept_back_share: float = 0.0  # SGLang reserves this share of the `max_tokens` still unused...
+    most_kept_back_tokens: float = 0.0  # ...up to this many tokens for each sequence.
 
 
 class Report(NamedTuple):
@@ -43,7 +63,7 @@ class Sent(NamedTuple):
     is_new: bool = False  # It was sent after the previous report.
 
 
-class Memory:
+class Calibration:
     """The best estimate of one engine's KV size and slots. It never exceeds a configured budget."""
 
     def __init__(self, capacity: Capacity) -> None:
@@ -51,7 +71,7 @@ class Memory:
         self.kv_tokens = float(capacity.kv_tokens)  # For requests like the recent ones.
         self.slots: int | None = None  # None until a queue has shown a limit on sequences.
         self.has_held_a_job = False  # Set when a job waits for this memory. A report clears it.
-        self._most_tokens = capacity.kv_tokens if capacity.capped else math.inf
+        self._most_tokens = capacity.kv_tokens if capacity.is_configured else math.inf
         self._last_report = Report(0, 0)
         self._last_bounds = 0.0, math.inf  # The least and most KV size that it allowed.
         self._was_out_of_slots = False
@@ -59,7 +79,7 @@ class Memory:
         # An engine that allocates up front has no usage gauge, so its size is found by probing.
         self._probe_tokens = math.inf
         if capacity.up_front_tokens:
-            self._probe_tokens = capacity.first_tokens or capacity.kv_tokens
+            self._probe_tokens = capacity.min_kv_tokens or capacity.kv_tokens
         self._probe_rise = 1.0
         self._most_held_tokens = 0.0
 
@@ -72,6 +92,11 @@ class Memory:
     def budget_tokens(self) -> float:
         """What running requests may hold. It is below the size only while that is being probed."""
         return min(self.cache_tokens, self._probe_tokens)
+
+    @property
+    def known_slots(self) -> int:
+        """How many sequences the engine runs at once: as learned, or else as stated."""
+        return min(self.slots or self.capacity.max_sequences, self.capacity.max_sequences)
 
     @property
     def max_sequences(self) -> int:
@@ -90,7 +115,7 @@ class Memory:
             queued = []
         if self.capacity.up_front_tokens:
             self._probe_size(held_tokens, queued)
-        elif report.usage is not None and not self.capacity.hard:
+        elif report.usage is not None and not self.capacity.overflow_is_fatal:
             prefill_tokens = sum(each.tokens for each in running if not each.is_decoding)
             self._learn_size(report, held_tokens, prefill_tokens)
             self._learn_slots(report, not prefill_tokens and self._has_room(report, queued))

@@ -5,22 +5,22 @@ from itertools import combinations
 
 import pytest
 
-from gateway.scheduling.cost import Prices
+from gateway.scheduling import fair_share
+from gateway.scheduling.cost import CostModel
 from gateway.scheduling.policy import POLICIES, Policy
-from gateway.scheduling.waiting import tenants
 from loadgen.engine.model import EngineSpec
 from loadgen.request import Request
 from loadgen.simulator.bare import BARE
 from loadgen.simulator.jobs import Gateway, Jobs
 from loadgen.simulator.run import simulate
-from tests.gateway.scheduling.build import admit, job, ledger, scheduler
+from tests.gateway.scheduling.build import admit, job, new_engine, scheduler
 
 
 def random_run(seed, exact):
     """Return each tenant's slack, and for each start the service so far of those that waited."""
-    rng, engine, prices = random.Random(seed), ledger(3000), Prices(as_printed=False)
+    rng, engine, costs = random.Random(seed), new_engine(3000), CostModel(as_printed=False)
     made = scheduler(engine, name=rng.choice([each for each in POLICIES if "amin" not in each]))
-    prices.follow([engine])
+    costs.update([engine])
     weights = {name: rng.choice([0.5, 1, 3]) for name in "abc"}
     sizes = {name: rng.choice([200, 700, 2000]) for name in weights}
     bias = {name: rng.choice([0.5, 1, 2]) for name in weights}
@@ -38,9 +38,9 @@ def random_run(seed, exact):
                 outputs[each] = max(1, round(forecast * off))
                 made.submit(each, now_s)
                 waiting[name] += 1
-        for each in made.admit(now_s):
+        for each in made.step(now_s).start:
             name, output = each.tenant, outputs[each]
-            cost_s = prices.actual_s(each, output)
+            cost_s = costs.actual_s(each, output)
             ends_s[each], errors_s[each] = now_s + output, abs(cost_s - each.state.cost_s)
             off_s = sum(error_s for other, error_s in errors_s.items() if other.tenant == name)
             running_s |= {name: sum(other.state.cost_s for other in ends_s if other.tenant == name)}
@@ -115,14 +115,14 @@ def one_at_a_time(made, now_s, count):
     """The tenants of the next jobs, which each fill the engine."""
     order = ""
     for _ in range(count):
-        (each,) = made.admit(now_s)
+        (each,) = made.step(now_s).start
         made.finish(each, now_s, 10)
         order += each.tenant
     return order
 
 
 def test_an_idle_tenant_leaves_its_share_to_others_and_saves_up_no_credit():
-    made = scheduler(ledger())
+    made = scheduler(new_engine())
     for each in [job(900, tenant="b"), *(job(900, tenant="a") for _ in range(40))]:
         made.submit(each, 0)
     assert one_at_a_time(made, 0, 21).count("a") == 20
@@ -132,18 +132,18 @@ def test_an_idle_tenant_leaves_its_share_to_others_and_saves_up_no_credit():
 
 
 def test_a_tenant_whose_answers_outrun_their_forecasts_pays_for_them():
-    made, started = scheduler(ledger()), Counter()
+    made, started = scheduler(new_engine()), Counter()
     for name in "ab" * 40:
         made.submit(job(900, tenant=name), 0)
     for _ in range(30):
-        (each,) = made.admit(0)
+        (each,) = made.step(0).start
         made.finish(each, 0, 60 if each.tenant == "a" else 10)
         started[each.tenant] += 1
     assert started["b"] > 3 * started["a"]
 
 
 def test_a_refused_job_costs_its_tenant_nothing_and_leaves_it_no_lead():
-    made = scheduler(ledger(10_000))
+    made = scheduler(new_engine(10_000))
     refused = [job(10, 4000, tenant="a") for _ in range(2)]
     admit(made, refused)
     for name in "ab" * 10:
@@ -154,7 +154,7 @@ def test_a_refused_job_costs_its_tenant_nothing_and_leaves_it_no_lead():
 
 
 def test_a_hang_up_is_charged_for_the_time_that_it_ran_though_nothing_was_streamed():
-    made, hasty = scheduler(ledger()), job(900, 100, tenant="a", streamed=False)
+    made, hasty = scheduler(new_engine()), job(900, 100, tenant="a", streamed=False)
     admit(made, [hasty])
     made.finish(hasty, 55)
     for name in "ab" * 10:
@@ -163,14 +163,14 @@ def test_a_hang_up_is_charged_for_the_time_that_it_ran_though_nothing_was_stream
 
 
 def test_an_engine_is_not_drained_for_a_tenant_whose_last_job_it_refused():
-    made, other = scheduler(ledger()), job(100, tenant="b")
+    made, other = scheduler(new_engine()), job(100, tenant="b")
     made.finish(*admit(made, [job(10, 2000, tenant="a")]), 0)
     admit(made, [job(100, tenant="b")])
     assert admit(made, [job(950, 2000, tenant="a"), other]) == [other]
 
 
 def test_a_higher_class_goes_first_whatever_its_tenant_has_had():
-    made, urgent = scheduler(ledger()), job(900, tenant="a")
+    made, urgent = scheduler(new_engine()), job(900, tenant="a")
     for _ in range(5):
         made.submit(job(900, tenant="a"), 0)
     one_at_a_time(made, 0, 5)
@@ -178,13 +178,13 @@ def test_a_higher_class_goes_first_whatever_its_tenant_has_had():
 
 
 def test_idle_tenants_are_bounded_and_one_that_is_forgotten_can_still_finish(monkeypatch):
-    monkeypatch.setattr(tenants, "_MAX_IDLE_TENANTS", 5)
-    made, first = scheduler(ledger()), job(10, tenant="first")
+    monkeypatch.setattr(fair_share, "_MAX_IDLE_TENANTS", 5)
+    made, first = scheduler(new_engine()), job(10, tenant="first")
     admit(made, [first])
     for name in range(50):
         made.finish(*admit(made, [job(10, tenant=str(name))]), 0, 10)
     made.finish(first, 0, 10)
-    assert len(made.backlogs["m", 0]._tenants) == 5
+    assert len(made.pools["m"].classes[0]._accounts) == 5
 
 
 def sessions(tenant, count, first_s, every_s):

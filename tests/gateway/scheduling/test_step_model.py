@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from gateway.scheduling.engine.steptime import StepTime, Terms, Work
+from gateway.scheduling.engine.step_model import StepModel, Terms, Work
 
 FAST = Terms(0.0064, 1.8e-5, 7.8e-10, 1.8e-5, 4.45e-8)
 SLOW = Terms(0.051, 3.2e-4, 2e-9, 1.9e-4, 1e-7)
@@ -23,7 +23,7 @@ def varied(rng, lost_s=0.0):
 
 
 def taught(terms, answers, draw=varied, model=None):
-    rng, model = random.Random(0), model or StepTime()
+    rng, model = random.Random(0), model or StepModel()
     for _ in range(answers):
         work = draw(rng)
         model.learn(work, seconds(terms, work) * rng.lognormvariate(0, 0.1))
@@ -38,7 +38,7 @@ def median_error(model, terms):
 
 @pytest.mark.parametrize("terms", [FAST, SLOW, CPU])
 def test_it_converges_on_engines_far_from_its_prior(terms):
-    assert median_error(StepTime(), terms) > 0.5
+    assert median_error(StepModel(), terms) > 0.5
     assert median_error(taught(terms, 20), terms) < 0.2
     model = taught(terms, 500)
     assert median_error(model, terms) < 0.05
@@ -75,20 +75,20 @@ def test_one_stall_does_not_rewrite_it():
 
 
 def test_known_terms_stay():
-    assert taught(SLOW, 10, model=StepTime(FAST)).terms == FAST
+    assert taught(SLOW, 10, model=StepModel(FAST)).terms == FAST
 
 
 def test_a_prompt_costs_the_same_whole_or_in_parts_and_more_further_in():
-    model = StepTime(FAST)
+    model = StepModel(FAST)
     first_s, second_s = model.prefill_s(0, 0, 50_000), model.prefill_s(50_000, 0, 100_000)
     assert first_s + second_s == pytest.approx(model.prefill_s(0, 0, 100_000))
     assert second_s > 2 * first_s
-    work = model.prompt_work(10_000, 30_000, 50_000)
+    work = model.prefill_work(10_000, 30_000, 50_000)
     assert seconds(FAST, work) == pytest.approx(model.prefill_s(10_000, 30_000, 50_000))
 
 
 def test_a_change_of_speed_is_learned_within_a_few_answers_but_one_stall_is_not():
-    model, work = StepTime(), Work(10, 2000, 2e6, 10, 20_000)
+    model, work = StepModel(), Work(10, 2000, 2e6, 10, 20_000)
 
     def expected_s():
         return sum(term * amount for term, amount in zip(model.terms, work, strict=True))

@@ -2,11 +2,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.scheduling.engine.capacity import Capacity
-from gateway.scheduling.engine.ledger import Ledger
-from gateway.scheduling.forecast import Forecast
-from gateway.scheduling.paper.fit import Reservation, peak_tokens
-from tests.gateway.scheduling.build import UNCERTAIN, holding, job, ledger, prefix
+from gateway.scheduling.engine.calibration import Capacity
+from gateway.scheduling.engine.kv import KvLine, peak_tokens
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.job import Forecast
+from tests.gateway.scheduling.build import UNCERTAIN, holding, job, new_engine, prefix
 
 running = st.lists(
     st.tuples(st.integers(1, 50), st.integers(1, 3), st.integers(1, 30)), min_size=1, max_size=8
@@ -22,7 +22,7 @@ def replayed_peak(requests):
 
 @given(running, st.integers(0, 10**6))
 def test_the_peak_matches_a_step_by_step_replay(requests, step):
-    assert peak_tokens([Reservation.at(step, *each) for each in requests], step) == replayed_peak(
+    assert peak_tokens([KvLine.at(step, *each) for each in requests], step) == replayed_peak(
         requests
     )
 
@@ -36,9 +36,9 @@ def test_a_job_fits_exactly_when_the_replay_stays_within_the_budget(others, prom
 
 
 def test_an_idle_engine_takes_anything_and_then_nothing_beside_it():
-    engine, huge = ledger(), job(5000)
+    engine, huge = new_engine(), job(5000)
     assert engine.fits(huge)
-    engine.hold(huge)
+    engine.start(huge)
     assert not engine.fits(job(1, 1))
 
 
@@ -48,7 +48,7 @@ def test_a_large_max_tokens_is_not_reserved():
 
 
 def test_a_hard_budget_reserves_max_tokens_or_an_eighth_of_the_context():
-    engine = holding(job(100, 1, stated_max_output=300), hard=True, context_tokens=700)
+    engine = holding(job(100, 1, stated_max_output=300), overflow_is_fatal=True, context_tokens=700)
     assert engine.used_tokens == 400
     assert engine.fits(job(100, 1, stated_max_output=500))
     assert not engine.fits(job(100, 1, stated_max_output=501))
@@ -88,9 +88,9 @@ def test_a_shared_prefix_counts_once_until_its_last_holder_leaves():
     engine = holding(*jobs, prefix_caching=True)
     assert engine.used_tokens == 320 + 30 + 150
     for leaving, left in zip(jobs, (330 + 150, 250, 0), strict=True):
-        engine.release(leaving)
+        engine.finish(leaving)
         assert engine.used_tokens == left
-    assert engine.cache.match(job(400, prefix=prefix(1, 2, 7))) == (200, 0)
+    assert engine.cache.match(job(400, prefix=prefix(1, 2, 7))) == (200, 0, 0)
 
 
 def test_without_prefix_caching_each_copy_counts():
@@ -100,12 +100,11 @@ def test_without_prefix_caching_each_copy_counts():
 def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
     long = job(10, UNCERTAIN)
     engine = holding(long, kv_tokens=50_000)
-    assert engine.reservations.estimate(long) == 100
+    assert engine.jobs[long].kv_line.end == 100
     long.progress.tokens = 100
     engine.advance(100)
-    assert engine.reservations.estimate(long) == pytest.approx(
-        233, abs=2
-    )  # The forecast's upper quartile.
+    upper_quartile = 233
+    assert engine.jobs[long].kv_line.end == pytest.approx(upper_quartile, abs=2)
 
 
 @given(st.integers(0, 10**7), st.sampled_from([UNCERTAIN, Forecast.exact(1), Forecast.exact(50)]))
@@ -122,26 +121,26 @@ def test_an_unstreamed_job_advances_with_the_step_clock_but_not_for_ever():
 
 
 def test_the_step_time_is_measured_from_streams():
-    engine, stream = Ledger("engine", Capacity(5000)), job(10, 900)
-    engine.hold(stream)
+    engine, stream = EngineState("engine", Capacity(5000)), job(10, 900)
+    engine.start(stream)
     for step in range(1, 100):
         stream.progress.tokens = step
         engine.advance(step * 0.2)
-    assert engine.step_s == pytest.approx(0.2)
+    assert engine.meter.step_s == pytest.approx(0.2)
 
 
 def test_the_step_time_is_measured_from_unstreamed_answers():
-    engine, whole = Ledger("engine", Capacity(5000)), job(10, streamed=False)
+    engine, whole = EngineState("engine", Capacity(5000)), job(10, streamed=False)
     engine.advance(1)
-    engine.hold(whole)
+    engine.start(whole)
     engine.advance(3)
-    engine.release(whole, output_tokens=200)
-    assert engine.step_s == pytest.approx(0.01)
+    engine.finish(whole, output_tokens=200)
+    assert engine.meter.step_s == pytest.approx(0.01)
 
 
 def test_another_replicas_holdings_count_and_age():
-    theirs, ours = holding(job(500, 100)), ledger()
-    ours.set_others([(theirs.reservations.holdings(), 40)])
+    theirs, ours = holding(job(500, 100)), new_engine()
+    ours.set_remote([(theirs.holdings(), 40)])
     assert (ours.used_tokens, ours.own_tokens) == (540, 0)
     assert ours.fits(job(340, 60))
     assert not ours.fits(job(341, 60))

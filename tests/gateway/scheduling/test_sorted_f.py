@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gateway.scheduling.paper import solvers
+from gateway.scheduling import sorted_f
 
 BUDGET = 40
-ALL = (solvers.exact, solvers.local_swap, solvers.lightest_first_swap, solvers.quantile_greedy)
+ALL = (sorted_f.exact, sorted_f.local_swap, sorted_f.lightest_first_swap, sorted_f.quantile_greedy)
 backlogs = st.lists(st.tuples(st.integers(1, 25), st.integers(1, 15)), min_size=1, max_size=9)
 
 
@@ -27,11 +27,11 @@ def test_the_dynamic_program_matches_brute_force_and_prefers_the_larger_batch(re
     size, weight = columns(requests)
     subsets = (c for k in range(len(size)) for c in combinations(range(len(size)), k + 1))
     best = min(quality(each, weight) for each in subsets if size[list(each)].sum() <= BUDGET)
-    assert quality(solvers.exact(size, weight, BUDGET), weight) == best
+    assert quality(sorted_f.exact(size, weight, BUDGET), weight) == best
 
 
 def test_of_two_batches_with_equal_f_the_larger_wins():
-    assert sorted(solvers.exact(np.array([2.0, 4]), np.array([1.0, 3]), 10)) == [0, 1]
+    assert sorted(sorted_f.exact(np.array([2.0, 4]), np.array([1.0, 3]), 10)) == [0, 1]
 
 
 @pytest.mark.parametrize("solve", ALL)
@@ -41,10 +41,10 @@ def test_a_batch_fits_and_is_never_better_than_the_exact_one(solve, requests):
     batch = solve(size, weight, BUDGET)
     assert 0 < len(batch) == len(set(batch))
     assert size[batch].sum() <= BUDGET
-    assert quality(batch, weight) >= quality(solvers.exact(size, weight, BUDGET), weight)
+    assert quality(batch, weight) >= quality(sorted_f.exact(size, weight, BUDGET), weight)
 
 
-@pytest.mark.parametrize("solve", [solvers.local_swap, solvers.lightest_first_swap])
+@pytest.mark.parametrize("solve", [sorted_f.local_swap, sorted_f.lightest_first_swap])
 @given(backlogs)
 def test_local_swap_ends_where_no_swap_helps(solve, requests):
     size, weight = columns(requests)
@@ -57,19 +57,19 @@ def test_local_swap_ends_where_no_swap_helps(solve, requests):
 
 def test_local_swap_trades_a_long_answer_for_a_longer_prompt():
     size, weight = columns([(1, 1), (1, 12), (14, 1)])
-    assert sorted(solvers.local_swap(size, weight, 17)) == [0, 2]
+    assert sorted(sorted_f.local_swap(size, weight, 17)) == [0, 2]
 
 
 def test_past_its_limit_the_dynamic_program_gives_way_to_local_swap():
     size, weight = columns([(1, 1), (1, 30)])
-    assert list(solvers.exact(size, weight, BUDGET)) == [0]
-    assert sorted(solvers.exact(size, weight, BUDGET, max_states=1)) == [0, 1]
+    assert list(sorted_f.exact(size, weight, BUDGET)) == [0]
+    assert sorted(sorted_f.exact(size, weight, BUDGET, max_states=1)) == [0, 1]
 
 
 @pytest.mark.parametrize("solve", ALL)
 @given(backlogs)
 def test_batches_hold_every_request_once_even_those_over_the_budget(solve, requests):
     size, weight = columns(requests)
-    batches = list(solvers.batches(size, weight, 20, solve))
+    batches = list(sorted_f.batches(size, weight, 20, solve))
     assert sorted(np.concatenate(batches)) == list(range(len(size)))
     assert all(list(weight[each]) == sorted(weight[each]) for each in batches)

@@ -4,15 +4,15 @@ import random
 
 import pytest
 
-from gateway.scheduling.engine.steptime import Terms
-from tests.gateway.scheduling.build import admit, job, ledger, scheduler
+from gateway.scheduling.engine.step_model import Terms
+from tests.gateway.scheduling.build import admit, job, new_engine, scheduler
 
 TERMS = Terms(base_s=0.01, prefill_s=1e-9, pair_s=0, sequence_s=0, context_s=0)
 
 
 def serve(engines_at, first_token_s=lambda: 1.0, seconds=120):
     """Return the prompts under way at each tick, with an endless backlog of documents."""
-    made = scheduler(ledger(1 << 26, terms=TERMS, opaque=True))
+    made = scheduler(new_engine(1 << 26, terms=TERMS, size_unknown=True))
     queue, busy, under_way = [], {}, []
     for tick in range(10 * seconds):
         now_s = tick / 10
@@ -23,7 +23,7 @@ def serve(engines_at, first_token_s=lambda: 1.0, seconds=120):
         arrivals = [job(20_000, 1) for _ in range(100 - made.waiting)]
         for each in arrivals:
             made.submit(each, now_s)
-        for each in made.admit(now_s):
+        for each in made.step(now_s).start:
             each.state.arrival_s = now_s  # The backlog's own wait would widen the window.
             queue.append(each)
         while queue and len(busy) < engines_at(now_s):
@@ -52,7 +52,7 @@ def test_first_tokens_that_are_slow_by_chance_hold_nothing_back(seed):
 
 
 def test_a_question_and_an_unstreamed_request_do_not_wait_for_documents():
-    made = scheduler(engine := ledger(1 << 26, opaque=True))
+    made = scheduler(engine := new_engine(1 << 26, size_unknown=True))
     assert len(admit(made, [job(20_000) for _ in range(20)])) == 4
     assert engine.fits(job(50))
     assert engine.fits(job(20_000, streamed=False))

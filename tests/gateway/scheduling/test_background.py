@@ -2,9 +2,9 @@
 
 import pytest
 
-from gateway.scheduling.engine.steptime import Terms
+from gateway.scheduling.engine.step_model import Terms
 from gateway.scheduling.job import JobState, Wait
-from tests.gateway.scheduling.build import admit, job, ledger, prefix, scheduler
+from tests.gateway.scheduling.build import admit, job, new_engine, prefix, scheduler
 
 # Each running line adds a tenth of a second to a step.
 TERMS = Terms(base_s=1, prefill_s=1e-9, pair_s=0, sequence_s=0.1, context_s=0)
@@ -18,7 +18,7 @@ def line(prompt_tokens=100, output=1000, **fields):
 
 def beside_chats(lines, **goals):
     """How many lines run on average while a chat comes every 30 s."""
-    made, total = scheduler(engine := ledger(1_000_000, terms=TERMS), **goals), 0
+    made, total = scheduler(engine := new_engine(1_000_000, terms=TERMS), **goals), 0
     ends_s = {}
     for now_s in range(3000):
         arrivals = [job(10, 30)] * (now_s % 30 == 0) + lines * (now_s == 0)
@@ -32,7 +32,9 @@ def beside_chats(lines, **goals):
 
 
 def test_with_no_interactive_traffic_it_gets_the_whole_engine():
-    assert len(admit(scheduler(ledger(1_000_000, terms=TERMS)), [line() for _ in range(50)])) == 50
+    assert (
+        len(admit(scheduler(new_engine(1_000_000, terms=TERMS)), [line() for _ in range(50)])) == 50
+    )
 
 
 def test_with_no_goals_it_adds_at_most_a_quarter_of_the_base_time():
@@ -45,54 +47,55 @@ def test_a_goal_for_later_tokens_limits_all_that_runs():
 
 @pytest.mark.parametrize("goals", [{}, {"ttft_goal_s": 2}, {"tpot_goal_s": 1.8}])
 def test_a_lower_interactive_class_is_never_paced_or_taken_back(goals):
-    made = scheduler(ledger(1_000_000, terms=TERMS), **goals)
+    made = scheduler(new_engine(1_000_000, terms=TERMS), **goals)
     low = [line(priority=2, background=False) for _ in range(50)]
     assert len(admit(made, [job(10), *low])) == 51
-    assert admit(made, [job(999_000)], 1) == made.evictions(1, limit=2) == []
+    made.submit(job(999_000), 1)
+    assert made.step(1)[:3] == ([], [], [])
 
 
 def test_it_keeps_the_order_that_it_was_sent_in():
     lines = [line(900, 10), line(10, 10), line(500, 10)]
-    assert admit(scheduler(ledger(10_000, terms=TERMS)), lines) == lines
+    assert admit(scheduler(new_engine(10_000, terms=TERMS)), lines) == lines
 
 
 def test_a_chat_that_lacks_memory_gets_it_from_the_newest_line_that_nobody_has_seen():
-    made, lines = scheduler(ledger(1000)), [line(300, 10) for _ in range(3)]
+    made, lines = scheduler(new_engine(1000)), [line(300, 10) for _ in range(3)]
     for now_s, each in enumerate(lines):
         admit(made, [each], now_s)
     lines[2].progress.seen = True
-    assert admit(made, [chat := job(300)], 3) == []
-    assert made.evictions(3, limit=2) == [lines[1]]
+    made.submit(chat := job(300), 3)
+    assert made.step(3)[:3] == ([], [], [lines[1]])
     assert admit(made, now_s=3) == [chat]
 
 
 @pytest.mark.parametrize(("evictions", "is_taken_back"), [(1, True), (2, False)])
 def test_a_line_is_taken_back_only_so_often(evictions, is_taken_back):
-    made = scheduler(ledger(1000))
-    admit(made, [line(900, 10, state=JobState(evictions=evictions))])
-    admit(made, [job(300)], 1)
-    assert bool(made.evictions(1, limit=2)) is is_taken_back
+    made = scheduler(new_engine(1000))
+    admit(made, [line(900, 10, state=JobState(preemptions=evictions))])
+    made.submit(job(300), 1)
+    assert bool(made.step(1).preempt) is is_taken_back
 
 
 def test_a_long_prompt_is_taken_back_if_a_first_token_would_miss_its_goal():
-    made, document = scheduler(ledger(100_000), ttft_goal_s=5), line(10_000, 10)
+    made, document = scheduler(new_engine(100_000), ttft_goal_s=5), line(10_000, 10)
     admit(made, [document])
-    admit(made, [job(10)], 1)
-    assert made.evictions(1, limit=2) == [document]
+    made.submit(job(10), 1)
+    assert made.step(1).preempt == [document]
 
 
 def test_it_does_not_evict_the_context_of_a_live_session():
-    made = scheduler(engine := ledger(1000, prefix_caching=True))
+    made = scheduler(engine := new_engine(1000, prefix_caching=True))
     made.finish(*admit(made, [turn := job(700, prefix=prefix(*range(7)))]), 10, 10)
-    engine.hold(turn)
-    engine.release(turn, 10, lease_s=30)
+    engine.start(turn)
+    engine.finish(turn, 10, lease_s=30)
     assert admit(made, [big := line(600, 10)], 11) == []
     assert big.state.held_by == Wait.GOALS
     assert admit(made, now_s=41) == [big]
 
 
 def test_a_line_waits_for_the_engine_with_its_prefix_as_long_as_computing_it_would_take():
-    made = scheduler(*(ledger(1300, prefix_caching=True) for _ in range(2)))
+    made = scheduler(*(new_engine(1300, prefix_caching=True) for _ in range(2)))
     first, second = (line(1200, 1, prefix=prefix(*range(10), last)) for last in (-1, -2))
     assert admit(made, [first, second]) == [first]
     assert admit(made, now_s=6) == [second]
@@ -100,6 +103,6 @@ def test_a_line_waits_for_the_engine_with_its_prefix_as_long_as_computing_it_wou
 
 
 def test_chats_on_another_replica_count_as_traffic():
-    made = scheduler(engine := ledger(1_000_000, terms=TERMS))
-    made.other_ended(job(10), engine.name, 10, now_s=0, age_s=0)
+    made = scheduler(engine := new_engine(1_000_000, terms=TERMS))
+    made.remote_finished(job(10), engine.name, 10, now_s=0, age_s=0)
     assert len(admit(made, [line() for _ in range(50)])) == 1

@@ -1,0 +1,113 @@
+"""Lets background work use only what interactive jobs leave of an engine.
+
+While there is interactive traffic, a background job passes the usual test of room with tighter
+limits, and a token bucket spaces out the starts. It is preempted if it gets in the way. With no
+interactive traffic it has the usual limits. None of this ever applies to an interactive class.
+"""
+
+import math
+
+from gateway.scheduling import admission
+from gateway.scheduling.admission import NO_LIMITS, Load
+from gateway.scheduling.engine.state import EngineState
+from gateway.scheduling.job import Job, Wait
+from gateway.scheduling.policy import Policy
+
+# For this many seconds after an interactive job arrives, more of them are expected.
+INTERACTIVE_TIMEOUT_S = 60
+# Background work may fill this share of the KV budget and the slots. The rest is for new arrivals.
+_CAPACITY_SHARE = 0.85
+# The forecast TPOT must stay under this share of its SLO, since forecasts err.
+_TPOT_SLO_SHARE = 0.93
+# We preempt once a TTFT is forecast at this share of its SLO, since preempting takes time too.
+_TTFT_SLO_SHARE = 0.85
+# Even an answer of only this many tokens should meet the TPOT SLO, though prefills come at random.
+_SHORT_ANSWER_TOKENS = 50
+# With no TPOT SLO, background work adds this share of the base step time on average. That makes
+# interactive jobs slower by the same share, at any load.
+_DEFAULT_SLOWDOWN = 1 / 4
+# The token bucket keeps that average, so at any one moment the slowdown may be this many times it.
+_PEAK_OVER_MEAN = 1.5
+# Even under an SLO that the engine cannot meet, the bucket refills at this share of the base time.
+_MIN_SLOWDOWN = 1 / 16
+
+
+def is_blocked(job: Job, engine: EngineState, limits: Load, policy: Policy) -> bool:
+    """Whether a background job must wait. `limits` are those that an interactive job would have."""
+    limits = limits._replace(
+        evicted_session_tokens=0,
+        sequences=_CAPACITY_SHARE * limits.sequences,
+        prefill_s=0,
+        kv_tokens=_CAPACITY_SHARE * limits.kv_tokens,
+        step_s=_max_step_s(engine, policy),
+        pacing_s=0,
+    )
+    load = admission.load_with(job, engine, limits)._replace(
+        step_s=_step_s_with(job, engine, policy), pacing_s=engine.paced_until_s - engine.now_s
+    )
+    return admission.blocked_by(load, limits) is not None
+
+
+def charge_pace(job: Job, engine: EngineState, policy: Policy) -> None:
+    """Take a starting job's work out of the engine's token bucket.
+
+    The bucket refills at the share of each step that background work may use. Without it, prefills
+    in a row would stall short answers, although the mean TPOT met its SLO.
+    """
+    base_s, work_s = engine.step_model.terms.base_s, engine.jobs[job].work_s
+    allowed_s = policy.tpot_goal_s - base_s if policy.tpot_goal_s else _DEFAULT_SLOWDOWN * base_s
+    allowed_s = max(allowed_s, _MIN_SLOWDOWN * base_s)
+    refill_rate = allowed_s / max(engine.meter.step_s, base_s + allowed_s)
+    # Time that went unused counts only up to this job's own work, so starts cannot come in a burst.
+    engine.paced_until_s = max(engine.paced_until_s, engine.now_s - work_s) + work_s / refill_rate
+
+
+def in_the_way(engine: EngineState, policy: Policy) -> list[Job]:
+    """The background jobs of which one should be preempted, for interactive jobs on the engine."""
+    background = [job for job in engine.jobs if job.background]
+    if sum(job.sequences for job in background) == engine.sequences:
+        return []
+    queued = engine.queued_prefills()
+    prefilling = [row.job for row in queued if row.job.background]
+    ttfts_s = [
+        row.prefill.due_s - row.job.state.arrival_s for row in queued if not row.job.background
+    ]
+    # The test of room, with no new job. A TTFT counts only if a background prefill is to blame.
+    ttft_s = max(ttfts_s, default=0) if prefilling else 0
+    load = Load(prefill_s=ttft_s, kv_tokens=engine.next_step_tokens())
+    max_ttft_s = _TTFT_SLO_SHARE * (policy.ttft_goal_s or math.inf)
+    limits = NO_LIMITS._replace(prefill_s=max_ttft_s, kv_tokens=engine.budget_tokens)
+    if not (wait := admission.blocked_by(load, limits)):
+        return []
+    return prefilling if wait == Wait.PREFILL else background
+
+
+def _max_step_s(engine: EngineState, policy: Policy) -> float:
+    if policy.tpot_goal_s:
+        return _TPOT_SLO_SHARE * policy.tpot_goal_s
+    return engine.step_model.terms.base_s * (1 + _PEAK_OVER_MEAN * _DEFAULT_SLOWDOWN)
+
+
+def _step_s_with(job: Job, engine: EngineState, policy: Policy) -> float:
+    """The forecast TPOT with a background job added, each prefill being spread over its answer.
+
+    A TPOT SLO limits all that runs on the engine. Without one, only background jobs are counted.
+    """
+    model = engine.step_model
+    forecast_s = current_s = prefill_variance = 0.0
+    for other, row in engine.jobs.items():
+        if policy.tpot_goal_s or other.background:
+            context = other.choices * other.prompt_tokens + other.sequences * engine.produced(other)
+            current_s += model.decode_s(other.sequences, context)
+            current_s += row.prefill.seconds / other.forecast.mean
+            forecast_s += row.work_s / other.forecast.mean
+            prefill_variance += row.prefill.seconds**2 / other.forecast.mean
+    # Answers may have outgrown their forecasts, so their current contexts count if that is more.
+    step_s = model.terms.base_s + max(forecast_s, current_s)
+    if policy.tpot_goal_s:
+        step_s += model.decode_s(engine.remote_sequences, engine.remote_tokens)
+        step_s += math.sqrt(prefill_variance / _SHORT_ANSWER_TOKENS)
+    # The first background job is not counted, or one that is too large for the SLO would never run.
+    if any(other.background for other in engine.jobs):
+        step_s += engine.added_s(job, engine.cache.match(job)[0]) / job.forecast.mean
+    return step_s

@@ -1,0 +1,130 @@
+"""Limits concurrent prefills at an address of unknown size, such as a router before many engines.
+
+The limit is found as TCP finds a link's rate (AIMD), with TTFT as the signal. A prefill that is
+about as quick as one sent alone raises the limit by one, and a late one lowers it. Each size of
+prompt has a limit of its own, so a short question never waits for documents. An unstreamed job
+shows no TTFT, so it is neither counted nor limited.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gateway.scheduling.engine.step_model import StepModel
+from gateway.scheduling.job import Job
+
+# Prompts whose prefill times are within this factor of each other count against the same limit.
+_SIZE_FACTOR = 4
+# The limit on concurrent prefills before any TTFT has been measured.
+_INITIAL_LIMIT = 4
+# A TTFT is late beyond this many times the TTFT of a prompt sent alone...
+_LATE_FACTOR = 2
+# ...plus this many steps, for the decoding that the engine does in between.
+_LATE_STEPS = 3
+# A TTFT may also be late by this share of the job's wait here: a long backlog needs throughput.
+_LATE_SHARE_OF_WAIT = 0.03
+# A prefill stops counting after this many times its allowed TTFT. Its engine may have hung.
+_EXPIRY_FACTOR = 8
+# The TTFT of prompts sent alone is averaged over about this many of them.
+_SOLO_SAMPLES = 8
+# Prompts of different lengths are compared by their TTFT on this engine with default terms.
+_REFERENCE = StepModel()
+
+
+@dataclass(slots=True)
+class _SizeClass:
+    """The limit for prompts of one size, and their TTFT when sent alone over the reference TTFT."""
+
+    limit: float = _INITIAL_LIMIT
+    mean_ratio: float = 1.0
+    min_ratio: float = math.inf
+    samples: int = 0
+
+    def note_solo_ttft(self, ratio: float) -> None:
+        self.samples += 1
+        self.min_ratio = min(ratio, self.min_ratio * (1 + 1 / _SOLO_SAMPLES))
+        if self.samples == 1 or ratio < self.mean_ratio:
+            self.mean_ratio += (ratio - self.mean_ratio) / min(self.samples, _SOLO_SAMPLES)
+        else:
+            # The mean rises faster than it falls, since too low a mean makes every TTFT look late.
+            self.mean_ratio = min((self.mean_ratio + ratio) / 2, 2 * self.mean_ratio)
+
+
+class Probe(NamedTuple):
+    """A streamed job on its way to a first token, whose TTFT will adjust the limit."""
+
+    sent_s: float
+    reference_ttft_s: float
+    allowed_ttft_s: float
+    peers: int  # How many prefills of its size were under way when it was sent.
+    is_alone: bool  # No prefill of its size or a larger one was under way.
+
+
+class PrefillWindow:
+    """The AIMD limits of one address. No limit falls below one prefill."""
+
+    def __init__(self) -> None:
+        self._sizes: dict[int, _SizeClass] = defaultdict(_SizeClass)
+
+    def limit(self, job: Job) -> int:
+        """How many prefills of this job's size may be under way at once."""
+        return int(self._size_class(job).limit)
+
+    def engines(self, job: Job, fleet_prefill_s: float) -> float:
+        """Estimate how many engines the address hides, from a prompt's best TTFT on just one.
+
+        `fleet_prefill_s` is the same prefill by the step model, which sees them as one fast engine.
+        """
+        size = self._size_class(job)
+        best_ttft_s = size.min_ratio * _reference_ttft_s(job) if size.samples else 0.0
+        return max(1, best_ttft_s / fleet_prefill_s)
+
+    def start(self, job: Job, others: Iterable[Probe], step_s: float, now_s: float) -> Probe:
+        reference_s = _reference_ttft_s(job)
+        allowed_s = _LATE_FACTOR * self._size_class(job).mean_ratio * reference_s
+        allowed_s += _LATE_STEPS * step_s
+        peers, has_larger = count_prefills(job, others, now_s)
+        return Probe(now_s, reference_s, allowed_s, peers, is_alone=not (peers or has_larger))
+
+    def learn(self, job: Job, probe: Probe) -> None:
+        """Adjust the limit by the job's TTFT. A job that ended with no token changes nothing."""
+        if job.progress.first_token_s is None:
+            return
+        size, ttft_s = self._size_class(job), job.progress.first_token_s - probe.sent_s
+        if probe.is_alone:
+            size.note_solo_ttft(ttft_s / probe.reference_ttft_s)
+        in_flight = probe.peers + 1
+        if in_flight <= size.limit / 2:
+            return  # The limit was far from reached, so this TTFT says nothing about it.
+        waited_s = probe.sent_s - job.state.arrival_s
+        lateness = ttft_s / (probe.allowed_ttft_s + _LATE_SHARE_OF_WAIT * waited_s)
+        if lateness <= 1 or not (probe.peers and size.samples):
+            size.limit += 1
+        elif size.limit < _INITIAL_LIMIT and size.samples < _SOLO_SAMPLES:
+            size.limit = 1  # Measure more prompts alone: the first few may have been lucky.
+        else:
+            # Prefills that were sent together all report one queue, so together they only halve it.
+            floor = min(size.limit, in_flight / 2)
+            size.limit = max(floor, size.limit - (lateness - 1))
+
+    def _size_class(self, job: Job) -> _SizeClass:
+        steps = _reference_ttft_s(job) / _REFERENCE.terms.base_s
+        return self._sizes[int(math.log(steps, _SIZE_FACTOR))]
+
+
+def count_prefills(job: Job, probes: Iterable[Probe], now_s: float) -> tuple[int, bool]:
+    """How many prefills of about the job's size are under way, and whether a larger one is."""
+    own_s = _reference_ttft_s(job)
+    ratios = [
+        probe.reference_ttft_s / own_s
+        for probe in probes
+        if now_s - probe.sent_s < _EXPIRY_FACTOR * probe.allowed_ttft_s
+    ]
+    peers = sum(1 / _SIZE_FACTOR <= ratio <= _SIZE_FACTOR for ratio in ratios)
+    return peers, max(ratios, default=0) > _SIZE_FACTOR
+
+
+def _reference_ttft_s(job: Job) -> float:
+    return _REFERENCE.terms.base_s + _REFERENCE.compute_s(0, job.prompt_tokens)

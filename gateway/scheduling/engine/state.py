@@ -1,0 +1,392 @@
+"""One engine as the scheduler sees it: its running jobs, and the models that follow them."""
+
+import math
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from gateway.scheduling.engine import kv
+from gateway.scheduling.engine.aimd import PrefillWindow, Probe
+from gateway.scheduling.engine.calibration import Calibration, Capacity, Report, Sent
+from gateway.scheduling.engine.kv import Holdings, KvLine, KvTotals
+from gateway.scheduling.engine.prefix_cache import Node, PrefixCache, shared_prefix_tokens
+from gateway.scheduling.engine.step_meter import SAMPLE_STEPS, Prefill, StepMeter, Stopwatch
+from gateway.scheduling.engine.step_model import StepModel, Terms
+from gateway.scheduling.job import Job
+from gateway.scheduling.sessions import CacheValue
+
+# A slow engine that has been idle for this many seconds gets one job, to measure its speed again.
+_PROBE_AFTER_IDLE_S = 10
+# A prefill or an answer that we cannot watch is assumed to overrun its estimate by at most this.
+_MAX_OVERRUN_FACTOR = 3
+# KV is reserved only as many steps ahead as it takes to prefill the whole cache this many times.
+# Keeping memory free for a more distant, uncertain peak costs more than a preemption would.
+_HORIZON_REFILLS = 4
+
+
+@dataclass(slots=True)
+class RunningJob:
+    """All that is known about one job on an engine."""
+
+    job: Job
+    prefill: Prefill
+    stopwatch: Stopwatch
+    work_s: float  # The time that its prefill and decoding are expected to add to the steps.
+    first_step: float  # The step at which it is expected to start decoding.
+    kv_line: KvLine
+    cache_leaf: Node | None = None  # The end of its prompt in the prefix cache, if there is one.
+    probe: Probe | None = None  # Set until its first token, if the engine's size is unknown.
+
+
+class EngineState:
+    """The scheduler's account of one engine.
+
+    Only `start` and `finish` add and remove jobs; none expires on a timer. Call `advance` before
+    reading anything that depends on the time. An `optimistic` engine reserves KV for the shortest
+    likely answer, as the paper's A_min does. Given `terms` fix the step time, for simulations.
+    """
+
+    def __init__(
+        self, name: str, capacity: Capacity, optimistic: bool = False, terms: Terms | None = None
+    ) -> None:
+        self.name = name
+        self.open = True  # False while it is down, drained or paused: it gets no new jobs.
+        self.refused_routes: Collection[str] = ()
+        self.share = 1.0  # The part of it that we may use. Below 1 only while Redis is down.
+        self.now_s = 0.0
+        self.jobs: dict[Job, RunningJob] = {}  # The running jobs of this replica, oldest first.
+        self.calibration = Calibration(capacity)
+        self.cache = PrefixCache()
+        self.cache_value = CacheValue()
+        self.step_model = StepModel(terms)
+        self.meter = StepMeter(self.step_model, terms.base_s if terms else None)
+        self.window = PrefillWindow()
+        self.needs_probe = False  # It was slow and then idle, so the next job measures it again.
+        self.paced_until_s = 0.0  # No background job starts before this time (see background.py).
+        self.changes = 0  # Counts starts and finishes, so that replicas publish only after one.
+        self.prompt_tokens = self.cached_tokens = 0  # Totals over all jobs so far, for the metrics.
+        # Sums over `jobs`, of their sequences, `work_s`, log(`work_s`) and expected output steps.
+        self.own_sequences = 0
+        self.work_s = self.log_work = self.expected_steps = 0.0
+        self.overrun_steps = 0.0  # The steps by which jobs have outrun their forecasts' upper ends.
+        self.remote_sequences, self.remote_tokens = 0, 0.0  # What other replicas run here.
+        self._remote_lines: list[KvLine] = []
+        self._kv = KvTotals()  # Of our own lines and the remote ones.
+        self._context_tokens = 0.0  # The KV tokens that our jobs read in a decode step.
+        self._tokenless: list[RunningJob] = []  # The rows of `jobs` that have no first token yet.
+        self._optimistic = optimistic
+        self._token_delay_s: float | None = None
+        self._sampled_step = self._finished_s = self._reported_s = 0.0
+
+    @property
+    def capacity(self) -> Capacity:
+        """The capacity as stated. Setting another one discards what was learned about the old."""
+        return self.calibration.capacity
+
+    @capacity.setter
+    def capacity(self, capacity: Capacity) -> None:
+        if capacity != self.capacity:
+            self.calibration = Calibration(capacity)
+
+    @property
+    def sequences(self) -> int:
+        """The sequences that all replicas together have running here."""
+        return self.own_sequences + self.remote_sequences
+
+    @property
+    def used_tokens(self) -> float:
+        """The KV tokens that the jobs of all replicas hold now."""
+        return self._kv.base + self._kv.slope * self.meter.step + self.cache.shared_tokens
+
+    @property
+    def own_tokens(self) -> float:
+        """The KV tokens that this replica's jobs hold now."""
+        remote_tokens = sum(line.tokens_at(self.meter.step) for line in self._remote_lines)
+        return max(0.0, self.used_tokens - remote_tokens)
+
+    @property
+    def budget_tokens(self) -> float:
+        """The most KV tokens that running jobs may hold."""
+        return self.calibration.budget_tokens * self.share
+
+    @property
+    def spare_tokens(self) -> float:
+        """The KV budget that would be left even if every running job peaked at the same step."""
+        return self.budget_tokens - self._kv.sum_of_peaks - self.cache.shared_tokens
+
+    @property
+    def idle_room_tokens(self) -> float:
+        """The part of the KV cache that running jobs leave for cached prefixes."""
+        return self.calibration.cache_tokens * self.share - self.used_tokens
+
+    @property
+    def refill_s(self) -> float:
+        """The time to prefill as many tokens as the cache holds, without the attention term."""
+        return self.calibration.cache_tokens * self.step_model.terms.prefill_s
+
+    @property
+    def token_delay_s(self) -> float:
+        """Placement's price for one output token here: a full cache's step time, by how full it is.
+
+        Leased histories count as load, since their sessions will be back.
+        """
+        if self._token_delay_s is None:
+            model, cache_tokens = self.step_model, self.calibration.cache_tokens
+            tokens = self.used_tokens + sum(node.tokens for node in self.cache.leased(self.now_s))
+            fullness = tokens / cache_tokens + self.sequences / self.calibration.known_slots
+            self._token_delay_s = (model.terms.base_s + model.decode_s(0, cache_tokens)) * fullness
+        return self._token_delay_s
+
+    def advance(self, now_s: float) -> None:
+        """Bring the step count up to `now_s`, and every few steps sample the running jobs."""
+        if now_s == self.now_s:
+            return
+        elapsed_s, self.now_s = now_s - self.now_s, now_s
+        sequences, context_tokens = self.sequences, self._context_tokens + self.remote_tokens
+        for row in self._update_tokenless():
+            if row.job.streamed:  # It is known not to be decoding yet.
+                sequences -= row.job.sequences
+                context_tokens -= row.job.choices * row.job.prompt_tokens
+        self.meter.advance(elapsed_s, sequences, context_tokens)
+        if self.meter.step - self._sampled_step >= SAMPLE_STEPS:
+            self._sampled_step = self.meter.step
+            if self.sequences:
+                self._sample_jobs()
+            self._after_change()
+
+    def start(self, job: Job) -> int:
+        """Add a running job. Return how many of its prompt tokens should hit the prefix cache."""
+        cached, now_s, meter = self._note_prompt(job), self.now_s, self.meter
+        ahead, seconds = self.queued_prefills(), self.prefill_s(job, cached)
+        due_s = seconds + (max(now_s, ahead[-1].prefill.due_s) if ahead else now_s)
+        work = self.step_model.prefill_work(cached, job.state.history_tokens, job.prompt_tokens)
+        # The step model sees hidden engines as one fast engine, which a single TTFT would refute.
+        is_alone = not (ahead or self.capacity.size_unknown)
+        prefill = Prefill(work, seconds, now_s, due_s, is_alone)
+        watch = meter.start(job, prefill, self._pending_prefills())
+        first_step = meter.step + (due_s - now_s) / meter.step_s
+        row = RunningJob(
+            job, prefill, watch, self.added_s(job, cached), first_step, KvLine(0, 0, 0)
+        )
+        if self.capacity.size_unknown and job.streamed:
+            row.probe = self.window.start(job, self.probes(), meter.step_s, now_s)
+        self.jobs[job], self.needs_probe = row, False
+        self._tokenless.append(row)
+        self._count(row, +1)
+        sharers: set[Job] = set()
+        if self.capacity.prefix_caching:
+            row.cache_leaf, sharers = self.cache.hold(job)
+        self._project([job, *sharers])
+        self._after_change()
+        return cached
+
+    def finish(self, job: Job, output_tokens: int | None = None, lease_s: float = 0.0) -> None:
+        """Remove a running job. Pass `output_tokens`, for each sequence, only if it completed."""
+        row, self._finished_s = self.jobs.pop(job), self.now_s
+        self._tokenless = [other for other in self._tokenless if other is not row]
+        if row.probe:
+            self.window.learn(job, row.probe)
+        if output_tokens:
+            pending = self._pending_prefills()
+            self.meter.stop(row.stopwatch, output_tokens, pending, self.own_sequences, self.now_s)
+        self._count(row, -1)
+        self._kv.add(row.kv_line, -1)
+        if not self.jobs:  # Start the sums afresh, so that rounding errors cannot build up.
+            self._context_tokens = self.work_s = self.log_work = self.expected_steps = 0.0
+            self._kv = KvTotals(self._remote_lines)
+        if row.cache_leaf:
+            tokens = job.sequences * (output_tokens or 0)
+            self._project(self.cache.release(job, row.cache_leaf, tokens, self.now_s + lease_s))
+        self._after_change()
+
+    def observe(self, report: Report | None, now_s: float) -> None:
+        """Learn from the engine's gauges. None means that they are missing or frozen."""
+        self.advance(now_s)
+        step = self.meter.step
+        sent = [Sent(int(line.slope), line.tokens_at(step), True) for line in self._remote_lines]
+        sent += map(self._as_sent, self.jobs.values())
+        self.calibration.observe(report, sent, self.cache.shared_tokens)
+        self._reported_s = now_s
+        if report:
+            self.meter.note_queue(report.running, report.waiting + report.deferred, now_s)
+
+    def probe_if_idle(self) -> None:
+        """Ask for a job if none has come for a while, or a slow engine could never recover."""
+        is_idle = not self.sequences and self.now_s - self._finished_s > _PROBE_AFTER_IDLE_S
+        if is_idle and not self.needs_probe:
+            self.needs_probe = True
+            self.step_model.forget_speed()
+            self.meter.restart(self.meter.step_s)
+
+    def produced(self, job: Job) -> float:
+        """The output tokens of each of a running job's sequences: as streamed, or as estimated."""
+        if job.progress.tokens:
+            return job.progress.tokens / job.sequences
+        if self._is_prefilling(row := self.jobs[job]):
+            return 0.0
+        steps = self.meter.step - row.first_step
+        return max(
+            0.0, min(steps, _MAX_OVERRUN_FACTOR * job.forecast.high, job.max_output or steps)
+        )
+
+    def prefill_s(self, job: Job, cached_tokens: int) -> float:
+        return self.step_model.prefill_s(cached_tokens, job.state.history_tokens, job.prompt_tokens)
+
+    def added_s(self, job: Job, cached_tokens: int) -> float:
+        """The total time that a job's prefill and decoding would add to this engine's steps."""
+        output, growth = job.forecast.mean, job.sequences * job.forecast.mean_square / 2
+        context_tokens = job.choices * job.prompt_tokens * output + growth
+        decode_s = self.step_model.decode_s(job.sequences * output, context_tokens)
+        return self.prefill_s(job, cached_tokens) + decode_s
+
+    def queued_prefills(self) -> list[RunningJob]:
+        """The running jobs whose prompts the engine has yet to prefill, oldest first."""
+        return [row for row in self._tokenless if self._is_prefilling(row)]
+
+    def probes(self) -> list[Probe]:
+        """The prefills that count against the AIMD window."""
+        return [row.probe for row in self._tokenless if row.probe and not row.job.progress.tokens]
+
+    def next_step_tokens(self) -> float:
+        """The KV tokens that the running jobs will hold after one more step."""
+        return round(self.used_tokens + self._kv.slope, 6)
+
+    def peak_tokens_with(self, job: Job, shared_tokens: int, limit_tokens: float) -> float:
+        """The peak KV use if `job` started now, or a quicker bound on the same side of the limit."""
+        line, step = self._kv_line(job, shared_tokens, produced=0), self.meter.step
+        if (at_least := round(self.used_tokens + line.tokens_at(step), 6)) > limit_tokens:
+            return at_least
+        # Lines are redrawn only at each sample, so a job may have grown a little past its line.
+        at_most = self.budget_tokens - self.spare_tokens + self._kv.slope * SAMPLE_STEPS
+        if (at_most := at_most + line.tokens_at(line.end)) <= limit_tokens:
+            return at_most
+        return round(kv.peak_tokens([*self._lines(), line], step) + self.cache.shared_tokens, 6)
+
+    def holdings(self) -> Holdings:
+        """This replica's running jobs, in the form that other replicas' `set_remote` takes."""
+        step = self.meter.step
+        own_lines = (row.kv_line for row in self.jobs.values())
+        lines = [KvLine(line.tokens_at(step), line.slope, line.end - step) for line in own_lines]
+        if self.cache.shared_tokens:
+            lines.append(KvLine(self.cache.shared_tokens, 0, max(line.end for line in lines)))
+        return Holdings(lines, self.own_sequences)
+
+    def set_remote(self, replicas: Collection[tuple[Holdings, float]]) -> None:
+        """Replace what other replicas run here. Each one's holdings come with their age in s."""
+        self._remote_lines = [
+            KvLine.at(self.meter.step - age_s / self.meter.step_s, *line)
+            for holdings, age_s in replicas
+            for line in holdings.lines
+        ]
+        self._kv, self._token_delay_s = KvTotals(self._lines()), None
+        self.remote_sequences = sum(holdings.sequences for holdings, _ in replicas)
+        self.remote_tokens = self.used_tokens - self.own_tokens
+
+    def remote_started(self, job: Job) -> None:
+        """Count the prefill of another replica's job. Its KV use comes through `set_remote`."""
+        sizes = self._note_prompt(job), job.state.history_tokens, job.prompt_tokens
+        self.meter.note_prefill(self.step_model.prefill_work(*sizes))
+        self.cache.forget_history(job)
+
+    def remote_finished(self, job: Job, output_tokens: int, lease_s: float) -> None:
+        """Add the prompt of another replica's completed job to the prefix cache."""
+        if self.capacity.prefix_caching:
+            leaf, _ = self.cache.hold(job)
+            self.cache.release(job, leaf, output_tokens, self.now_s + lease_s)
+            self._after_change()
+
+    def _note_prompt(self, job: Job) -> int:
+        """Count a prompt that is being sent, and return its expected cache hit in tokens."""
+        cached, _, _ = self.cache.match(job)
+        self.prompt_tokens += job.prompt_tokens
+        self.cached_tokens += cached
+        if history := job.state.history_tokens:
+            miss_s = self.step_model.prefill_s(job.state.shared_tokens, history, history)
+            self.cache_value.note_turn(miss_s, self.refill_s, self.now_s)
+        return cached
+
+    def _count(self, row: RunningJob, sign: int) -> None:
+        """Add a job to the sums over `jobs`, or with a `sign` of -1 take it out."""
+        self.changes += 1
+        self.own_sequences += sign * row.job.sequences
+        self._context_tokens += sign * row.job.choices * row.job.prompt_tokens
+        self.work_s += sign * row.work_s
+        self.log_work += sign * math.log(row.work_s or 1)
+        self.expected_steps += sign * row.job.forecast.mean
+
+    def _after_change(self) -> None:
+        self._token_delay_s = None
+        self.cache.trim(self.idle_room_tokens)
+
+    def _sample_jobs(self) -> None:
+        """Bring the step time and the KV lines up to date with the tokens streamed so far."""
+        watches = (row.stopwatch for row in self.jobs.values())
+        self.meter.sample(watches, self._pending_prefills(), self.own_sequences, self.now_s)
+        self._context_tokens = self.overrun_steps = 0.0
+        for job, row in self.jobs.items():
+            produced = self.produced(job)
+            self._context_tokens += job.choices * job.prompt_tokens + job.progress.tokens
+            self.overrun_steps += max(0.0, produced - job.forecast.high)
+            row.kv_line = self._kv_line(job, _shared_tokens(row), produced)
+        self._kv = KvTotals(self._lines())
+
+    def _update_tokenless(self) -> list[RunningJob]:
+        """Drop the jobs that have begun to decode, and let the AIMD window learn their TTFTs."""
+        rows, self._tokenless = self._tokenless, []
+        for row in rows:
+            if not row.job.progress.tokens and (row.job.streamed or self._is_prefilling(row)):
+                self._tokenless.append(row)
+            elif row.probe:
+                self.window.learn(row.job, row.probe)
+                row.probe = None
+        return self._tokenless
+
+    def _pending_prefills(self) -> list[Prefill]:
+        return [row.prefill for row in self._update_tokenless()]
+
+    def _is_prefilling(self, row: RunningJob) -> bool:
+        """An unstreamed prefill is taken to end when due, and a streamed one at its first token."""
+        due_s = row.prefill.due_s
+        if row.job.streamed:  # If it stays silent far longer, it is buffered or reasons unseen.
+            due_s += _MAX_OVERRUN_FACTOR * (due_s - row.prefill.sent_s + self.meter.step_s)
+        return not row.job.progress.tokens and self.now_s < due_s
+
+    def _lines(self) -> list[KvLine]:
+        return [row.kv_line for row in self.jobs.values()] + self._remote_lines
+
+    def _project(self, jobs: Iterable[Job]) -> None:
+        """Redraw the KV lines of some running jobs."""
+        for job in jobs:
+            row = self.jobs[job]
+            self._kv.add(row.kv_line, -1)
+            row.kv_line = self._kv_line(job, _shared_tokens(row), self.produced(job))
+            self._kv.add(row.kv_line)
+
+    def _kv_line(self, job: Job, shared_tokens: int, produced: float) -> KvLine:
+        capacity, forecast = self.calibration.capacity, job.forecast
+        if self._optimistic:
+            expected = max(forecast.low, job.state.preempted_tokens)
+        else:
+            horizon_steps = _HORIZON_REFILLS * self.refill_s / self.step_model.terms.base_s
+            horizon = max(forecast.low, int(produced) + int(horizon_steps))
+            longest = job.max_output or kv.rest_of_context(job, capacity)
+            expected = min(forecast.median_after(int(produced)), horizon, longest)
+        own_prompt = self._prompt_kv_tokens(job) - shared_tokens
+        return kv.project(job, capacity, own_prompt, produced, expected, self.meter.step)
+
+    def _prompt_kv_tokens(self, job: Job) -> int:
+        """Without prefix caching, each of a request's `n` choices has its own copy of the prompt."""
+        return job.prompt_tokens * (1 if self.capacity.prefix_caching else job.choices)
+
+    def _as_sent(self, row: RunningJob) -> Sent:
+        """What the engine's gauges should show for a job, which is less than we reserve for it."""
+        job, produced = row.job, self.produced(row.job)
+        tokens = self._prompt_kv_tokens(job) - _shared_tokens(row) + job.sequences * produced
+        tokens += -tokens % (self.capacity.block_tokens * job.sequences)  # In whole blocks.
+        if self.capacity.up_front_tokens:
+            tokens = row.kv_line.base
+        is_decoding = (job.progress.tokens if job.streamed else produced) > 0
+        return Sent(job.sequences, tokens, is_decoding, row.prefill.sent_s >= self._reported_s)
+
+
+def _shared_tokens(row: RunningJob) -> int:
+    return shared_prefix_tokens(row.job, row.cache_leaf) if row.cache_leaf else 0
