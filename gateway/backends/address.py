@@ -1,7 +1,9 @@
 """What answers at one URL: its connections, its kind, its models, and whether it is up."""
 
+import asyncio
 import errno
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,6 +26,7 @@ from gateway.config.settings import Timeouts
 ANY_MODEL = "*"
 _IDENTIFY_EVERY_PROBES = 15  # Adapters come and go, and a restart may change the cache's size.
 _FIRST_LOOKS = 8  # They miss the second of two engines once in 128 times.
+_LOADS_AT_ONCE = 16  # Of adapters, so that many unknown names take few connections.
 _OWN_SHORTAGES = (errno.EMFILE, errno.ENFILE)  # They say nothing about the engine.
 
 
@@ -101,15 +104,20 @@ class Address:
         reply = await self.get_optional(self.pages.metrics, alone=True)
         return reply.body if reply.status == 200 else b""
 
-    async def list_models(self, wanted: str | None = None) -> None:
-        """Between probes, for an adapter that may just have been loaded or unloaded."""
+    async def list_models(self, wanted: Sequence[str]) -> None:
+        """Between probes, for adapters that may just have been loaded or unloaded."""
         with suppress(OSError):
-            if wanted and self.kind.loads_adapters_on_demand:  # Any request for it loads it.
-                path, document = self.kind.count_text("a")
-                document["model"] = wanted
-                await fetch(self.pool, path, self.authorize([]), self.timeouts.probe_s, document)
+            if self.kind.loads_adapters_on_demand:
+                for start in range(0, len(wanted), _LOADS_AT_ONCE):
+                    await asyncio.gather(*map(self._load, wanted[start : start + _LOADS_AT_ONCE]))
             if (cards := read_cards(await self.get("/v1/models"))) is not None:
                 self.cards = cards
+
+    async def _load(self, adapter: str) -> None:
+        """Any request that names an adapter loads it, and counting a token is the cheapest."""
+        path, document = self.kind.count_text("a")
+        document["model"] = adapter
+        await fetch(self.pool, path, self.authorize([]), self.timeouts.probe_s, document)
 
     async def _ask_health(self) -> None:
         # A server without this route is alive too.

@@ -32,7 +32,7 @@ class Fleet:
         self._watchers: dict[str, Watcher] = {}
         self._updating = asyncio.Lock()
         self._listing = asyncio.Lock()
-        self._listings = 0
+        self._askers: dict[object, str | None] = {}  # Who waits for a listing, and for what name.
         self._unnamed: str | None = None  # The model of a request that names none.
         self._any_name: str | None = None  # The model that answers to names which no engine lists.
 
@@ -123,15 +123,22 @@ class Fleet:
         return None
 
     async def _list_models(self, wanted: str | None = None) -> None:
-        """All who ask during one round share the next, so wrong names cannot flood an engine."""
-        listings = self._listings
-        async with self._listing:
-            if listings == self._listings:
-                self._listings += 1
+        """All who ask during one listing share the next, so wrong names cannot flood an engine."""
+        self._askers[asker := object()] = wanted
+        try:
+            async with self._listing:
+                if asker not in self._askers:
+                    return  # A listing that began after it asked has just ended.
+                askers = dict(self._askers)
+                names = [name for name in dict.fromkeys(askers.values()) if name]
                 up = [each for each in self._watchers.values() if not each.address.liveness.problem]
-                await asyncio.gather(*(each.address.list_models(wanted) for each in up))
+                await asyncio.gather(*(each.address.list_models(names) for each in up))
                 for watcher in up:
                     watcher.arrange()
+                for each in askers:
+                    self._askers.pop(each, None)
+        finally:
+            self._askers.pop(asker, None)
 
     async def _wanted(self) -> dict[str, tuple[Target, str | None]]:
         wanted: dict[str, tuple[Target, str | None]] = {}

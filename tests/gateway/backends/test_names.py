@@ -61,3 +61,25 @@ async def test_an_adapter_that_one_engine_has_unloaded_is_left_to_the_other(rig)
     first.models = ["base"]
     assert await fleet.lost_model(gateway.view_of(first), "sql")
     assert fleet.by_model["sql"] == [gateway.view_of(second)]
+
+
+async def test_first_requests_for_several_on_demand_adapters_at_once_all_find_theirs(rig):
+    def load(call):
+        engine.models = [*engine.models, call.json["model"]]
+        return 200, {"count": 1}
+
+    engine, gateway = await rig.pair(timeouts=NO_PROBES)
+    engine.pages["/tokenize"] = load
+    names = [f"adapter-{number}" for number in range(40)]
+    assert await asyncio.gather(*map(gateway.service.fleet.find_model, names)) == names
+
+
+async def test_a_client_that_hangs_up_during_a_listing_does_not_cost_others_theirs(rig):
+    engine, gateway = await rig.pair(timeouts=NO_PROBES)
+    fleet = gateway.service.fleet
+    first, leaving, last = (asyncio.create_task(fleet.find_model(name)) for name in "abc")
+    await first
+    engine.models = [*engine.models, "c"]
+    await asyncio.sleep(0)  # The next listing has begun.
+    leaving.cancel()
+    assert await last == "c"

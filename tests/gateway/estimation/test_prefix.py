@@ -58,7 +58,7 @@ def test_token_ids_are_cut_by_the_token():
     def ids(given):
         return prefix_of(read_prompt(COMPLETIONS, {"prompt": given}), len(given))
 
-    assert ids([*range(70), 1]).tokens_in(set(ids([*range(70), 2]).keys)) == 64
+    assert common_tokens(ids([*range(70), 1]), ids([*range(70), 2]).keys) == 64
     assert not ids([-1] * 100).keys
 
 
