@@ -76,6 +76,14 @@ class Refusal(Exception):
         text = message.encode(errors="replace").decode()
         self._error = ApiError(self.status, text, code or outcome.value, param)
 
+    def drop_traceback(self) -> None:
+        """Call once it has been caught for good, so that the request's body is freed at once.
+
+        Whatever decided on a refusal still refers to it, and its traceback refers back to that.
+        Such a cycle would wait for the garbage collector, which the gateway seldom runs.
+        """
+        self.__traceback__ = self.__context__ = self.__cause__ = None
+
     def response(self, route: str) -> web.Response:
         response = json_response(dialect_of(route).error_body(self._error), self.status)
         if self.retry_after_s:

@@ -74,6 +74,7 @@ class Routes:
             else:
                 raise Refusal(Outcome.NOT_FOUND, "The gateway has no such route for this method.")
         except Refusal as refusal:
+            refusal.drop_traceback()
             response = refusal.response(path)
             if known and refusal.outcome is Outcome.NOT_FOUND:
                 response.set_status(405)

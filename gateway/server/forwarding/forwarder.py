@@ -84,6 +84,7 @@ class Forwarder:
     def refuse(self, refusal: Refusal) -> web.StreamResponse:
         incoming, outlet = self._incoming, self._outlet
         self.outcome = refusal.outcome
+        refusal.drop_traceback()
         if outlet.response is None:
             self._refusal_status = refusal.status
             response = refusal.response(incoming.route)
@@ -171,9 +172,10 @@ class Forwarder:
         resumption.transcript.begin_attempt(rest.seam)
         try:
             relay = await attempts.until_answered(rest.body, self._outlet, resumption.suits)
-        except Refusal:
+        except Refusal as refusal:
             if attempts.stopped:
                 raise
+            refusal.drop_traceback()
             return None
         if relay.meant_status == 200 and relay.observer:
             self._metrics.resumes.inc()
