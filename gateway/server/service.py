@@ -34,7 +34,7 @@ from gateway.server.intake.bodies import Bodies
 from gateway.server.intake.incoming import Incoming
 from gateway.server.intake.limits import Queues, QueueSlot
 from gateway.server.outcomes import shutting_down
-from gateway.server.stages import next_stage
+from gateway.server.stages import Turnstile, next_stage
 from gateway.server.telemetry.metrics import Metrics
 from gateway.server.telemetry.record import RequestRecord
 from gateway.server.telemetry.requestlog import RequestLog
@@ -97,6 +97,7 @@ class Service:
         self._log = RequestLog(settings.request_log) if settings.request_log else None
         self._tasks: set[asyncio.Task[None]] = set()
         self._idle = asyncio.Event()
+        self._turnstile = Turnstile()
 
     @property
     def ready(self) -> bool:
@@ -117,6 +118,7 @@ class Service:
     ) -> web.StreamResponse:
         incoming = self.receive(request)
         incoming.answer_headers |= cors
+        await self._turnstile.enter()
         return (await self.run(incoming, queued=queued))[0]
 
     async def run(
