@@ -37,7 +37,7 @@ def steady_state(waiting: int, engines: int, policy: Policy) -> tuple[float, flo
 
     scheduler, capacity = Scheduler(policy), Capacity(_KV_TOKENS, 16, prefix_caching=True)
     engines = [EngineState(str(i), capacity, terms=Terms(_STEP_S)) for i in range(engines)]
-    scheduler.set_engines({"m": engines})
+    scheduler.set_engines({"m": engines}, 0)
     jobs = (
         Job(
             "m",

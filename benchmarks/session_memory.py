@@ -37,7 +37,7 @@ class Replica:
     def __init__(self, kv_tokens: int) -> None:
         self.scheduler = Scheduler(Policy())
         self.state = EngineState("engine", Capacity(kv_tokens, 16, prefix_caching=True))
-        self.scheduler.set_engines({"m": [self.state]})
+        self.scheduler.set_engines({"m": [self.state]}, 0)
         self.turns = SharedTurns(self.scheduler)
 
 

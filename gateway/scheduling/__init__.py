@@ -2,6 +2,7 @@
 
 An engine such as vLLM serves requests in order of arrival. This package keeps the queue outside
 the engine, sends the cheapest request first, and sends it only when the engine has room.
+The order is that of Sorted-F-Online in arXiv 2508.06133, which the code calls "the paper".
 
     scheduler.py    Start here. Events and the time go in, and `step` returns the decisions.
       pool.py       One round of admissions for one set of engines:
@@ -20,5 +21,13 @@ Words used throughout:
     class       A priority level. Background work, such as the Batch API's, is the lowest.
     session     A conversation or an agent. Each of its requests, a turn, resends the history.
     lease       The time after a turn for which the session's history is kept in the prefix cache.
+    cost        The seconds of one whole engine that a job is expected to use up.
+    rank        A job's sort key, which is its cost by default. It falls as the job waits (aging).
+    plan        The order of a backlog's best-ranked jobs, worked out every few steps.
+    round       One call of `Scheduler.step`, which tries to start the jobs at the heads of plans.
+    held        Tried in this round, and still waiting. A held job reserves an engine for itself.
+    parked      Set aside from the plan, since it would evict a session on every engine.
+    claim       A job's place in the order, in a form that pools and replicas can compare.
+    resident    A session whose history is still in its engine's prefix cache.
     replica     Another copy of this gateway, which sends jobs to the same engines.
 """

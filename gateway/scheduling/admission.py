@@ -3,8 +3,18 @@
     limits = limits_for(job, engine, ...)       # For background work, see background.py too.
     wait = blocked_by(load_with(job, engine, limits), limits)
 
+A job that is blocked is tested again in each round. What ends its wait:
+
+    SESSIONS    A session's lease runs out, or the job has waited too long (backlog.py).
+    SLOTS       A running job ends.
+    STEP_TIME   The running batch drains, or the queue grows and so needs the throughput.
+    PREFILL     The prompts ahead of it get their first tokens.
+    MEMORY      Running jobs end, or come near enough to their ends.
+
 Nothing here changes any state. To add a limit, give `Load` a field, measure it in `load_with`, set
-it in `limits_for`, and compare it in `blocked_by`.
+it in `limits_for`, and compare it in `blocked_by`, which returns a member of `Wait`. By default the
+blocked job then reserves the engine (`EnginePool._reserve`). Other replicas' jobs count towards a
+limit only if `Holdings` in engine/kv.py carries what it measures.
 """
 
 import math
@@ -20,9 +30,13 @@ from gateway.scheduling.sessions import is_resident
 _PREFILL_QUEUE_STEPS = 9
 # A job is costly if its work is this many times the geometric mean of the running jobs' work.
 _COSTLY_FACTOR = 8
-# Costly jobs are held while `slowdown**2` is over this factor times the jobs waiting per engine.
+# A job with less than this share of the running jobs' mean work is exempt from the AIMD window.
+_CHEAP_SHARE = 0.5
+# A costly job waits while slowdown**2 exceeds this factor times the number of waiting jobs per
+# engine. The slowdown is (step time - empty step time) / empty step time.
 _SLOWDOWN_PER_WAITING_JOB = 0.8
-# Behind a router we count this many more jobs as waiting, since some hidden engine may be idle.
+# A router may hide an idle engine although its mean step is slow. So we add this many jobs to the
+# queue length there, which makes the limit on slow steps more lenient.
 _HIDDEN_IDLE_JOBS = 3
 # A new session must leave this share of the KV cache for the active sessions to grow into.
 _SESSION_HEADROOM = 0.1
@@ -33,11 +47,13 @@ class Load(NamedTuple):
 
     evicted_session_tokens: float = 0  # Active sessions' cached tokens that it would push out.
     sequences: float = 0
-    slowdown: float = (
-        0  # Only for a costly job: how far the step time is above its base, as a ratio.
-    )
+    # (step time - empty step time) / empty step time. It is measured only for a job that is far
+    # costlier than the running ones, and is 0 for any other.
+    slowdown: float = 0
     prefill_s: float = 0  # The time of the prefills that are queued inside the engine.
-    prefills: float = 0  # Only if the size is unknown: the prefills of its size that are under way.
+    # Only behind a router or on an engine of unknown KV capacity: the number of prompts of about
+    # the job's length that have no first token yet.
+    prefills: float = 0
     kv_tokens: float = 0  # The peak KV use over all future steps.
     step_s: float = 0  # Only for background work: the forecast TPOT.
     pacing_s: float = 0  # Only for background work: the time until its token bucket has refilled.
@@ -66,55 +82,51 @@ def blocked_by(load: Load, limits: Load) -> Wait | None:
 def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: bool) -> Load:
     """The limits that apply to a job on an engine.
 
-    `waiting` is the number of jobs that wait for each engine. The more there are, the more
-    throughput matters, and the slower steps may get. With infinity, no job is held for step time.
+    `waiting` is the number of waiting jobs for each engine. A longer queue needs more throughput,
+    so it allows slower steps, and `math.inf` removes that limit. `spares_sessions` says that the
+    job should not evict the cached history of an active session.
     """
-    evicted_tokens = 0 if spares_sessions and must_spare_sessions(job, engine) else math.inf
+    evicted_tokens = 0 if spares_sessions and _protects_sessions_from(job, engine) else math.inf
     if not engine.sequences:
-        # An idle engine always admits, and rejects an oversized request itself.
-        return Load(evicted_tokens, *NO_LIMITS[1:])
+        # An idle engine has no limit on size, since it will reject an oversized job itself.
+        return NO_LIMITS._replace(evicted_session_tokens=evicted_tokens)
     capacity, terms = engine.capacity, engine.step_model.terms
-    prefill_s, prefills, kv_tokens = (
-        _PREFILL_QUEUE_STEPS * terms.base_s,
-        math.inf,
-        engine.budget_tokens,
-    )
+    prefill_s, prefills = _PREFILL_QUEUE_STEPS * terms.base_s, math.inf
     if capacity.max_prefill_tokens:
         prefill_s = capacity.max_prefill_tokens * terms.prefill_s
     if capacity.size_unknown:
-        # The AIMD window takes the place of the limits on prefill time and on memory.
+        # A router may prefill many prompts at once, so the AIMD window limits their number instead.
         prefill_s, prefills = math.inf, engine.window.limit(job)
-        kv_tokens = kv_tokens if capacity.is_configured else math.inf
         ttft_s = engine.step_model.compute_s(0, job.prompt_tokens) + engine.meter.step_s
         waiting = waiting / engine.window.engines(job, ttft_s) + _HIDDEN_IDLE_JOBS
-    sequences = engine.calibration.max_sequences * engine.share
-    slowdown = math.sqrt(_SLOWDOWN_PER_WAITING_JOB * max(1, waiting))
-    return Load(
-        evicted_tokens, sequences, slowdown, prefill_s, prefills, kv_tokens, math.inf, math.inf
+    has_budget = capacity.is_configured or not capacity.size_unknown
+    return NO_LIMITS._replace(
+        evicted_session_tokens=evicted_tokens,
+        sequences=engine.calibration.max_sequences * engine.share,
+        slowdown=math.sqrt(_SLOWDOWN_PER_WAITING_JOB * max(1, waiting)),
+        prefill_s=prefill_s,
+        prefills=prefills,
+        kv_tokens=engine.budget_tokens if has_budget else math.inf,
     )
 
 
 def load_with(job: Job, engine: EngineState, limits: Load) -> Load:
-    """The engine's load if the job started now. To save CPU, a field with no limit may be left 0."""
+    """The engine's load if the job started now. A slow measure is skipped if it has no limit."""
     cached, shared, _ = engine.cache.match(job)
-    work_s = engine.added_s(job, cached)
-    evicted_tokens = prefills = kv_tokens = 0.0
-    if limits.evicted_session_tokens < math.inf:
-        evicted_tokens = evicted_session_tokens(job, engine)
-    # A job with under half of the running jobs' mean work passes the AIMD window.
-    is_cheap = 2 * work_s * len(engine.jobs) < engine.work_s
-    if limits.prefills < math.inf and job.streamed and not is_cheap:
-        prefills = 1 + count_prefills(job, engine.probes(), engine.now_s)[0]
-    if limits.kv_tokens < math.inf:
-        kv_tokens = engine.peak_tokens_with(job, shared, limits.kv_tokens)
-    sequences, prefill_s = engine.sequences + job.sequences, _queued_prefill_s(job, engine, cached)
+    work_s, has_budget = engine.added_s(job, cached), limits.kv_tokens < math.inf
+    spares_sessions = limits.evicted_session_tokens < math.inf
     return Load(
-        evicted_tokens, sequences, _slowdown(engine, work_s), prefill_s, prefills, kv_tokens
+        evicted_session_tokens=evicted_session_tokens(job, engine) if spares_sessions else 0,
+        sequences=engine.sequences + job.sequences,
+        slowdown=_slowdown(engine, work_s),
+        prefill_s=_queued_prefill_s(job, engine, cached),
+        prefills=_concurrent_prefills(job, engine, work_s) if limits.prefills < math.inf else 0,
+        kv_tokens=engine.peak_tokens_with(job, shared, limits.kv_tokens) if has_budget else 0,
     )
 
 
-def must_spare_sessions(job: Job, engine: EngineState) -> bool:
-    """Whether the job has to wait rather than evict an active session's history from this engine."""
+def _protects_sessions_from(job: Job, engine: EngineState) -> bool:
+    """Whether the job must wait rather than evict an active session's history from this engine."""
     if not engine.cache_value.is_worth_protecting(engine.refill_s, engine.now_s):
         return False
     cached, shared, _ = engine.cache.match(job)
@@ -134,41 +146,54 @@ def evicted_session_tokens(job: Job, engine: EngineState) -> float:
     cache, (cached, _, _) = engine.cache, engine.cache.match(job)
     needed = job.prompt_tokens - cached + _SESSION_HEADROOM * engine.calibration.cache_tokens
     missing = needed - (engine.idle_room_tokens - cache.idle_tokens)
-    # A session whose turn is running now is active too: it will want its room again.
-    running_turns = (
-        row.cache_leaf and other.state.history_tokens for other, row in engine.jobs.items()
-    )
-    if missing <= 0 or not (cache.leased(engine.now_s) or any(running_turns)):
+    # A session is active if its idle history is still protected, or if one of its turns is running:
+    # that history will need cache space for the next turn.
+    are_turns = (row.cache_leaf and row.job.state.history_tokens for row in engine.jobs.values())
+    if missing <= 0 or not (cache.leased(engine.now_s) or any(are_turns)):
         return 0
     return missing - cache.unleased_tokens(missing, engine.now_s)
 
 
 def _slowdown(engine: EngineState, work_s: float) -> float:
-    """For a costly job of `work_s`, what the running jobs add to a step over its base time. Else 0.
+    """How much the running batch slows a step: (step time - empty step time) / empty step time.
 
-    The higher that is, the less throughput one more job adds, while it slows all the others.
+    The higher that is, the less throughput one more job adds, while it slows all the others. The
+    result is 0 unless `work_s`, the new job's engine time, is far above that of the running jobs.
     """
-    if not (count := len(engine.jobs)) or work_s <= _COSTLY_FACTOR * math.exp(
-        engine.log_work / count
-    ):
+    count = len(engine.jobs)
+    if not count or work_s <= _COSTLY_FACTOR * math.exp(engine.log_work / count):
         return 0.0
     base_s = engine.step_model.terms.base_s
-    added_per_sequence_s = engine.work_s / max(1, engine.expected_steps + engine.overrun_steps)
+    added_per_sequence_s = engine.work_s / max(1, engine.expected_tokens + engine.overrun_tokens)
     slowdown = added_per_sequence_s * engine.sequences / base_s
     if engine.capacity.size_unknown:
-        # Hidden engines share these jobs between them, so the measured step time sets a bound.
+        # A router spreads the running jobs over several engines, which the step-time model may not
+        # have learned yet. So cap the modelled slowdown at the measured one.
         slowdown = max(0.0, min(slowdown, engine.meter.step_s / base_s - 1))
-    # Holding the job back gains only for the part of its work beyond the running jobs' mean.
+    # Delaying a job helps only in so far as it has more work than the average running job, so the
+    # slowdown is scaled down for a job that is near that average.
     return slowdown * math.sqrt(max(0.0, 1 - engine.work_s / count / work_s))
 
 
 def _queued_prefill_s(job: Job, engine: EngineState, cached_tokens: int) -> float:
-    """The prefill time that is queued inside the engine, as it counts against this job.
+    """The total time of the prefills that are queued inside the engine, as a load for this job.
 
-    If the job's prefill is shorter than the longest queued one, it counts in that one's place. So
-    short prompts can follow a single long one, and share its last chunk's step.
+    If the job's own prefill is shorter than the longest queued one, the sum uses the job's time
+    instead of the longest. So short prompts can follow one long prompt, in the step of its last
+    chunk.
     """
     if not (queued_s := [row.prefill.seconds for row in engine.queued_prefills()]):
         return 0.0
     longest_s = max(queued_s)
     return sum(queued_s) - longest_s + min(longest_s, engine.prefill_s(job, cached_tokens))
+
+
+def _concurrent_prefills(job: Job, engine: EngineState, work_s: float) -> int:
+    """How many prompts of about the job's length would be in prefill if the job started now.
+
+    Return 0 for a cheap or unstreamed job, since the AIMD limit does not apply to those.
+    """
+    is_cheap = work_s * len(engine.jobs) < _CHEAP_SHARE * engine.work_s
+    if is_cheap or not job.streamed:
+        return 0
+    return 1 + count_prefills(job, engine.timed_prefills(), engine.now_s)[0]

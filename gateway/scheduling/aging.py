@@ -14,13 +14,17 @@ from gateway.scheduling.job import Job
 from gateway.scheduling.sessions import counted_turns
 from gateway.scheduling.sorted_f import Values
 
-# The aging time is this share of the latency that FCFS would give, times `tail_guard`.
+# A waiting job's sort key decays exponentially. The time constant is this share of the latency that
+# FCFS would give, times the `tail_guard` setting.
 _SHARE_OF_FCFS_LATENCY = 0.4
-# It is at most this many steps, times `tail_guard`. An endless flood would else raise it for ever.
+# The time constant of aging is at most this many engine steps, times `tail_guard`. Without a cap it
+# would grow with the backlog, and an endless overload would starve costly jobs.
 MAX_AGING_STEPS = 4000
-# Above the ceiling a cost counts only to this power, which is just enough to sort a burst.
+# The costliest jobs are served nearly FCFS: above a cap, the sort key grows only with this power of
+# the cost. That still orders jobs that arrive at the same time.
 _POWER_ABOVE_CEILING = 0.1
-# The work that overtakes a job is overestimated by about this factor: much would end before it.
+# We estimate a job's extra delay as all the work of the cheaper jobs that overtake it. That is too
+# high by about this factor, since much of that work runs beside the job and not before it.
 _OVERTAKING_OVERESTIMATE = 3.5
 # The ceiling is worked out from the costs of this many recent arrivals.
 _RECENT_ARRIVALS = 256
@@ -33,7 +37,8 @@ _CLOSED_LOOP_FLOOR = 0.5
 class Aging(NamedTuple):
     """How waiting changes the order of one backlog. The default is to order by cost alone."""
 
-    time_s: float = math.inf  # A waiting job's cost falls by a factor of e in this time.
+    # The time constant with which a waiting job's sort key decays, so that old jobs move forward.
+    time_s: float = math.inf
     ceiling: float = math.inf  # Costs above it count as nearly equal, so those jobs go by arrival.
     is_fcfs: bool = False  # Ignore costs altogether, and serve in order of arrival.
 
@@ -47,7 +52,8 @@ class Arrivals:
     """What one backlog has seen arrive, including the jobs that did not have to wait."""
 
     def __init__(self) -> None:
-        # The rank, cost, counted turns and longest likely output of each.
+        # For each recent arrival: its sort key, its engine time, the number of turns that it is
+        # charged for, and the upper end of its predicted output.
         self.recent: deque[tuple[float, ...]] = deque(maxlen=_RECENT_ARRIVALS)
         self._open = self._peak = self._returns_to_peak = self._since_peak = 0
 
@@ -63,7 +69,9 @@ class Arrivals:
         if self._open == self._peak:
             self._returns_to_peak, self._since_peak = self._returns_to_peak + 1, 0
         elif self._open > self._peak or self._since_peak > self._peak:
-            self._forget_peak()  # It was exceeded, or a whole round of arrivals did not reach it.
+            # Concurrency has passed its recorded peak, or has not reached it for as many arrivals
+            # as the peak is high. Start looking for a closed loop afresh.
+            self._forget_peak()
 
     def note_end(self) -> None:
         self._open = max(0, self._open - 1)
@@ -77,9 +85,10 @@ class Arrivals:
 def choose_aging(
     tail_guard: float | None, arrivals: Arrivals, drain_s: float, step_s: float, is_bounded: bool
 ) -> Aging:
-    """Choose the aging of a backlog that would take `drain_s` to work off.
+    """Choose how fast waiting jobs gain priority, in a queue that takes `drain_s` to work off.
 
-    `is_bounded` says that near deadlines limit every job's wait, which protects the tail already.
+    `is_bounded` says that every job has a deadline tight enough to cap its wait. That protects the
+    tail already, so jobs then do not age.
     """
     if not (tail_guard and arrivals.recent):
         return Aging()
@@ -90,10 +99,12 @@ def choose_aging(
     fcfs_latency_s = drain_s + float(outputs.mean()) * step_s
     fcfs_latency_s = min(fcfs_latency_s, MAX_AGING_STEPS * step_s / _SHARE_OF_FCFS_LATENCY)
     time_s = tail_guard * _SHARE_OF_FCFS_LATENCY * fcfs_latency_s
-    # For each rank, add up the cheaper work that arrives soon enough to overtake a job of that rank.
+    # A cheaper job overtakes one of rank r if it arrives within time_s * ln(r / its own rank). So
+    # the work that overtakes it is time_s * sum(share of the load * ln(r / rank)) over lower ranks.
     log_ranks, shares = np.log(ranks), costs_s * turns / costs_s.sum()
     overtaking_s = time_s * (log_ranks * shares.cumsum() - (log_ranks * shares).cumsum())
-    # The ceiling is the rank at which that work uses up the extra delay that `tail_guard` allows.
+    # Find the rank at which the cheaper jobs that overtake a job add all the delay that
+    # `tail_guard` allows over FCFS. Ranks above this ceiling are flattened.
     allowed_s = _OVERTAKING_OVERESTIMATE * (tail_guard - 1) * min(drain_s, fcfs_latency_s)
     ceiling = math.exp(np.interp(allowed_s, overtaking_s, log_ranks))
     return Aging(time_s, ceiling, arrivals.is_closed_loop)

@@ -1,8 +1,10 @@
 """Lets background work use only what interactive jobs leave of an engine.
 
 While there is interactive traffic, a background job passes the usual test of room with tighter
-limits, and a token bucket spaces out the starts. It is preempted if it gets in the way. With no
-interactive traffic it has the usual limits. None of this ever applies to an interactive class.
+limits, and its reason for waiting is `Wait.GOALS` whichever limit it fails. The starts are also
+paced, even on an idle engine, by a token bucket that holds seconds of engine time. A background job
+is preempted if it gets in the way. With no interactive traffic it has the usual limits. None of
+this ever applies to an interactive class.
 """
 
 import math
@@ -18,22 +20,25 @@ INTERACTIVE_TIMEOUT_S = 60
 # Background work may fill this share of the KV budget and the slots. The rest is for new arrivals.
 _CAPACITY_SHARE = 0.85
 # The forecast TPOT must stay under this share of its SLO, since forecasts err.
-_TPOT_SLO_SHARE = 0.93
+_TPOT_SLO_SHARE = 0.94
 # We preempt once a TTFT is forecast at this share of its SLO, since preempting takes time too.
 _TTFT_SLO_SHARE = 0.85
-# Even an answer of only this many tokens should meet the TPOT SLO, though prefills come at random.
+# Each prefill stalls the decoding of other jobs, which affects a short answer's mean TPOT most. We
+# leave enough headroom for an answer of this many tokens to meet the TPOT SLO.
 _SHORT_ANSWER_TOKENS = 50
 # With no TPOT SLO, background work adds this share of the base step time on average. That makes
 # interactive jobs slower by the same share, at any load.
 _DEFAULT_SLOWDOWN = 1 / 4
-# The token bucket keeps that average, so at any one moment the slowdown may be this many times it.
-_PEAK_OVER_MEAN = 1.5
-# Even under an SLO that the engine cannot meet, the bucket refills at this share of the base time.
+# With no TPOT SLO, pacing limits the mean slowdown that background work causes. At any one moment
+# the slowdown may be this multiple of that mean.
+_PEAK_OVER_MEAN = 2
+# Background work may always add at least this share of an empty step's time to each step, even if
+# the engine is too slow to meet the TPOT SLO at all.
 _MIN_SLOWDOWN = 1 / 16
 
 
-def is_blocked(job: Job, engine: EngineState, limits: Load, policy: Policy) -> bool:
-    """Whether a background job must wait. `limits` are those that an interactive job would have."""
+def blocked_by(job: Job, engine: EngineState, limits: Load, policy: Policy) -> Wait | None:
+    """Why a background job must wait, if it must. `limits` are an interactive job's."""
     limits = limits._replace(
         evicted_session_tokens=0,
         sequences=_CAPACITY_SHARE * limits.sequences,
@@ -45,7 +50,9 @@ def is_blocked(job: Job, engine: EngineState, limits: Load, policy: Policy) -> b
     load = admission.load_with(job, engine, limits)._replace(
         step_s=_step_s_with(job, engine, policy), pacing_s=engine.paced_until_s - engine.now_s
     )
-    return admission.blocked_by(load, limits) is not None
+    wait = admission.blocked_by(load, limits)
+    # `Wait.SESSIONS` would set the job aside, and background work has to keep its order.
+    return Wait.GOALS if wait == Wait.SESSIONS else wait
 
 
 def charge_pace(job: Job, engine: EngineState, policy: Policy) -> None:
@@ -58,21 +65,22 @@ def charge_pace(job: Job, engine: EngineState, policy: Policy) -> None:
     allowed_s = policy.tpot_goal_s - base_s if policy.tpot_goal_s else _DEFAULT_SLOWDOWN * base_s
     allowed_s = max(allowed_s, _MIN_SLOWDOWN * base_s)
     refill_rate = allowed_s / max(engine.meter.step_s, base_s + allowed_s)
-    # Time that went unused counts only up to this job's own work, so starts cannot come in a burst.
+    # The token bucket saves up at most this job's own work while it is unused, so that background
+    # jobs cannot start in a burst.
     engine.paced_until_s = max(engine.paced_until_s, engine.now_s - work_s) + work_s / refill_rate
 
 
 def in_the_way(engine: EngineState, policy: Policy) -> list[Job]:
-    """The background jobs of which one should be preempted, for interactive jobs on the engine."""
+    """The background jobs that hinder interactive jobs on the engine. The caller preempts one."""
     background = [job for job in engine.jobs if job.background]
     if sum(job.sequences for job in background) == engine.sequences:
         return []
     queued = engine.queued_prefills()
     prefilling = [row.job for row in queued if row.job.background]
-    ttfts_s = [
-        row.prefill.due_s - row.job.state.arrival_s for row in queued if not row.job.background
-    ]
-    # The test of room, with no new job. A TTFT counts only if a background prefill is to blame.
+    interactive = [row for row in queued if not row.job.background]
+    ttfts_s = [row.prefill.due_s - row.job.state.arrival_s for row in interactive]
+    # Compare the engine's current load with limits, as admission does for a new job. The TTFT of
+    # interactive jobs counts only if a background job is prefilling.
     ttft_s = max(ttfts_s, default=0) if prefilling else 0
     load = Load(prefill_s=ttft_s, kv_tokens=engine.next_step_tokens())
     max_ttft_s = _TTFT_SLO_SHARE * (policy.ttft_goal_s or math.inf)
@@ -89,9 +97,10 @@ def _max_step_s(engine: EngineState, policy: Policy) -> float:
 
 
 def _step_s_with(job: Job, engine: EngineState, policy: Policy) -> float:
-    """The forecast TPOT with a background job added, each prefill being spread over its answer.
+    """The TPOT that the engine is forecast to have if a background job starts now.
 
-    A TPOT SLO limits all that runs on the engine. Without one, only background jobs are counted.
+    Each job's prefill time is amortised over its output tokens. With a TPOT SLO, the load of all
+    running jobs counts. Without one, only the background jobs' load does.
     """
     model = engine.step_model
     forecast_s = current_s = prefill_variance = 0.0
@@ -102,12 +111,14 @@ def _step_s_with(job: Job, engine: EngineState, policy: Policy) -> float:
             current_s += row.prefill.seconds / other.forecast.mean
             forecast_s += row.work_s / other.forecast.mean
             prefill_variance += row.prefill.seconds**2 / other.forecast.mean
-    # Answers may have outgrown their forecasts, so their current contexts count if that is more.
+    # Answers may have outgrown their predicted lengths. So take the larger of two step times: one
+    # from the predictions, and one from the context lengths that the jobs have now.
     step_s = model.terms.base_s + max(forecast_s, current_s)
     if policy.tpot_goal_s:
         step_s += model.decode_s(engine.remote_sequences, engine.remote_tokens)
         step_s += math.sqrt(prefill_variance / _SHORT_ANSWER_TOKENS)
-    # The first background job is not counted, or one that is too large for the SLO would never run.
+    # The new job's own load counts only if other background jobs are running. Otherwise a job that
+    # is too large for the SLO by itself could never start.
     if any(other.background for other in engine.jobs):
         step_s += engine.added_s(job, engine.cache.match(job)[0]) / job.forecast.mean
     return step_s

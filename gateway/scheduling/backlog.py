@@ -18,13 +18,14 @@ from gateway.scheduling.policy import Measures, Policy
 from gateway.scheduling.sessions import counted_turns
 from gateway.scheduling.sorted_f import Indices, Values
 
-# A plan is used for this many engine steps, as in the paper.
+# The order of the waiting jobs is worked out again after this many engine steps (arXiv 2508.06133).
 _REPLAN_STEPS = 10
 # The drain rate is an EWMA over about this many steps in which the backlog was not empty.
 _DRAIN_RATE_STEPS = 4000
 # The drain rate starts as if every engine had served only this backlog for this many steps.
 _DRAIN_PRIOR_STEPS = 256
-# Sessions take turns in the prefix cache no faster than it could be refilled this many times.
+# Before a new session may evict another, it waits as long as prefilling the whole KV cache this
+# many times would take. With faster rotation, cache misses would use up the gain.
 _REFILLS_PER_ROTATION = 2
 
 
@@ -47,7 +48,8 @@ class Backlog:
         self.aging = Aging()
         self._table = np.zeros((len(Column), 1))
         self._costs = costs
-        # The plan is solved lazily. Its order is `_solved`, then `_unsolved`, then `_appended`.
+        # The order in which jobs will be tried has three parts: the jobs that have been sorted so
+        # far, a generator that sorts the rest on demand, and the jobs that arrived since.
         self._solved: dict[Job, None] = {}
         self._unsolved: Iterator[Job] = iter(())
         self._appended: dict[Job, None] = {}
@@ -62,7 +64,10 @@ class Backlog:
 
     @property
     def seconds_per_cost(self) -> float:
-        """How long it has lately taken to serve one second of this backlog's cost."""
+        """The wall-clock seconds that it has lately taken to serve one second of engine time.
+
+        This is below 1 on a fleet, and higher when other tenants or classes use the engines too.
+        """
         prior_s = _DRAIN_PRIOR_STEPS * self._costs.step_model.terms.base_s
         return (self._busy_s + prior_s) / (self._served_s + prior_s * self._costs.engines)
 
@@ -88,7 +93,7 @@ class Backlog:
     def add(self, job: Job, is_new: bool) -> None:
         """Queue a job. One that is not new was taken off an engine, and gets its old place back."""
         can_append = is_new and self.jobs and self.policy.batched
-        self._arrivals_until_replan -= 1 if can_append else math.inf
+        self._arrivals_until_replan = self._arrivals_until_replan - 1 if can_append else 0
         if len(self.jobs) == self._table.shape[1]:
             self._table = np.hstack([self._table, self._table])
         self.rows[job], self._appended[job] = len(self.jobs), None
@@ -109,7 +114,7 @@ class Backlog:
             self.parked.add(job)
         else:
             self.parked.remove(job)
-        self._arrivals_until_replan = -math.inf
+        self._arrivals_until_replan = 0  # The next `head` replans.
         self.reprice(job)
 
     def reprice(self, job: Job) -> None:
@@ -128,7 +133,8 @@ class Backlog:
 
     def head(self, skipped: Container[Job]) -> Job | None:
         """The next job that is not parked or `skipped`. This replans if the plan is too old."""
-        # Without a window the plan has every job, so only an arrival can make it out of date.
+        # If the sorted order covers all waiting jobs and not just the best few, time cannot make it
+        # stale. Only arrivals can.
         has_expired = self.policy.window and self._steps_until_replan <= 0
         has_jobs = len(self.jobs) > len(self.parked)
         if self._arrivals_until_replan <= 0 or has_expired or (has_jobs and not self._first(())):
@@ -141,7 +147,11 @@ class Backlog:
         return rank * float(self.aging.factor(rank, waited_s)) if rank else -waited_s
 
     def has_waited_too_long(self, job: Job) -> bool:
-        """Whether a job may now evict a session: it has outwaited the backlog and a rotation."""
+        """Whether a new session has waited so long that it may evict another's cached history.
+
+        That is so after the time to drain this queue, plus the least time that a session stays
+        cached.
+        """
         costs, tokens = self._costs, max(1, job.prompt_tokens)
         refill_s = costs.kv_tokens * costs.step_model.compute_s(0, tokens) / tokens
         wait_s = min(self._drain_s, MAX_AGING_STEPS * costs.step_s)
@@ -178,7 +188,9 @@ class Backlog:
         is_bounded = deadlines.are_all_near(longest_wait_s, drain_s)
         self.aging = choose_aging(guard, self.arrivals, drain_s, self._costs.step_s, is_bounded)
         self._solved, self._unsolved, self._appended = {}, self._plan(waited_s), {}
-        self._first(())  # Solve the first batch now, while the table matches `waited_s`.
+        # `_plan` is a generator that reads the table of waiting jobs. Start it now, before jobs
+        # come or go and the table no longer lines up with `waited_s`.
+        self._first(())
         self._steps_until_replan = _REPLAN_STEPS
         self._arrivals_until_replan = max(1, len(self.jobs) - len(self.parked)) / 2
 
@@ -192,14 +204,19 @@ class Backlog:
         if self.aging.is_fcfs:
             yield from jobs
             return
-        # Sorted-F may leave a large job out of every batch, so an aged job at the top goes first.
+        # Sorted-F's batches can starve a large job. So the best-ranked job skips them and goes
+        # first, once it has waited longer than the time constant of aging.
         if jobs and waited_s[rows[0]] > self.aging.time_s:
-            yield jobs[0]
+            yield jobs[0]  # It comes again below, and `_first` ignores the repeat.
         for position in self.policy.order(size, weight, self._costs.kv_tokens, len(self.jobs)):
             yield jobs[position]
 
     def _best_rows(self, rank: Values) -> Indices:
-        """The rows of the plan's window: the lowest ranks that are not parked, in order."""
+        """The indices of the waiting jobs with the lowest `rank`, best first.
+
+        There are at most `policy.window` of them. Jobs that wait for prefix cache room are left
+        out.
+        """
         rows, count = np.flatnonzero(self._column(Column.IS_PARKED) == 0), self.policy.window
         if count is not None and len(rows) > count:
             rows = rows[rank[rows] <= np.partition(rank[rows], count)[count]]

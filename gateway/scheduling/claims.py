@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 # We yield to another replica's job only if its rank is better by this factor, so both never yield.
 _REPLICA_MARGIN = 1.5
-# Reserving an engine at this rank lets no job of the same class or a lower one pass.
-WHOLE_CLASS = -math.inf
-# Reserving an engine at this rank stops only jobs of lower classes.
-LOWER_CLASSES = math.inf
+# No job ranks better than this. An engine reserved at this rank is closed to the whole class.
+BEST_RANK = -math.inf
+# Every queued job ranks better than this. An engine reserved at this rank stays open to its class.
+WORST_RANK = math.inf
 
 
 class ClaimKind(IntEnum):
     """What a claim's rank measures. A lower kind goes first. Redis stores these numbers."""
 
-    TENANT_LEAD = 0  # The tenant's engine time minus the leading tenant's: it is behind.
+    # For a tenant that is owed engine time: its usage minus that of the most-served tenant, so 0 or
+    # less.
+    TENANT_LEAD = 0
     AGE = 2  # Minus the job's wait in seconds. Only replicas of earlier releases send this.
     AGED_RANK = 3  # The job's rank after aging.
 
@@ -33,27 +35,36 @@ class Claim(NamedTuple):
     waited_s: float = 0.0
 
     def by_age(self) -> "Claim":
-        """The same claim in the terms of earlier releases, which compare waits and not costs."""
+        """Convert this claim to the form that older gateway versions use: by wait, not by cost."""
         if self.kind != ClaimKind.AGED_RANK:
             return self
-        # Those releases let their own cheap jobs pass any wait, so we overstate ours to even it out.
+        # Older gateway versions always favour their own cheap jobs, so we inflate the wait that we
+        # report to them.
         return Claim(self.priority, ClaimKind.AGE, -_REPLICA_MARGIN * self.waited_s)
 
 
 class Claims:
-    """Who waits for each engine, by its name. All but `remote` is rebuilt in each round."""
+    """Which waiting job has first call on each engine, keyed by the engine's name.
+
+    The scheduler rebuilds this in each admission round, except for the other replicas' claims.
+    """
 
     def __init__(self) -> None:
         self.local: dict[str, Claim] = {}  # Our best claim on each engine, for other replicas.
         self.remote: Mapping[str, Claim] = {}  # The best claim of any other replica.
         self.short_of_room: set[str] = set()  # Where an interactive job lacks KV tokens or slots.
-        self._reserved: dict[str, tuple[int, float]] = {}  # The priority and rank to beat.
+        # For each reserved engine, the priority and rank that a job must beat to start there.
+        self._reserved: dict[str, tuple[int, float]] = {}
 
     def clear(self) -> None:
         self.local, self.short_of_room, self._reserved = {}, set(), {}
 
     def reserve(self, engine: str, claim: Claim, rank: float) -> None:
-        """Keep an engine from lower classes, and from jobs of the class at `rank` or worse."""
+        """Reserve an engine for a waiting job's `claim`.
+
+        That blocks all jobs of lower priority, and those of the same priority ranked `rank` or
+        worse.
+        """
         self.local.setdefault(engine, claim)
         to_beat = claim.priority, rank
         self._reserved[engine] = min(to_beat, self._reserved.get(engine, to_beat))

@@ -16,9 +16,10 @@ _ASSUMED_SIZE = 100_000.0
 
 
 class CostModel:
-    """Prices jobs on the average of a pool's open engines, since a waiting job has no engine yet.
+    """Estimates a job's engine time on the average engine of a pool, before it has an engine.
 
-    With `as_printed`, the cost is the paper's: only the share of the KV cache, times the steps.
+    With `as_printed`, the cost is as in arXiv 2508.06133: the job's share of the KV cache, times
+    its steps.
     """
 
     def __init__(self, as_printed: bool) -> None:
@@ -29,7 +30,7 @@ class CostModel:
         self._as_printed = as_printed
 
     def update(self, engines: Sequence[EngineState]) -> None:
-        """Take a new average. If no engine is open, the last one stays."""
+        """Average the speed and size of the open engines. If none is open, keep the old values."""
         if engines := [engine for engine in engines if engine.open]:
             self.engines = len(engines)
             self.step_s = fmean([engine.meter.step_s for engine in engines])
@@ -57,9 +58,6 @@ class CostModel:
         kv_steps = ((job.prompt_tokens - state.shared_tokens) * output + growth) / self.kv_tokens
         if self._as_printed:
             return kv_steps
-        context_tokens = job.choices * job.prompt_tokens * output + growth
-        return (
-            model.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens)
-            + model.decode_s(job.sequences * output, context_tokens)
-            + model.terms.base_s * max(kv_steps, job.sequences * output / self._slots)
-        )
+        prefill_s = model.prefill_s(state.cached_tokens, state.history_tokens, job.prompt_tokens)
+        base_s = model.terms.base_s * max(kv_steps, job.sequences * output / self._slots)
+        return prefill_s + model.answer_s(job, output, output_square) + base_s

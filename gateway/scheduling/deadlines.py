@@ -15,7 +15,8 @@ from gateway.scheduling.sorted_f import Indices, Values
 
 # A deadline is near if it allows a wait of less than this many times the backlog's drain time.
 _NEAR_DRAIN_TIMES = 4
-# In order of cost, the work ahead of a job grows by this factor, as cheaper jobs keep arriving.
+# When the cheapest job goes first, the work ahead of a job is multiplied by this, to allow for
+# cheaper jobs that will arrive while it waits.
 _ARRIVALS_FACTOR = 1.5
 
 
@@ -25,7 +26,8 @@ def longest_wait_s(job: Job, costs: CostModel) -> float:
         return math.inf
     if_long_s = job.deadline_s - costs.latency_s(job, job.forecast.high)
     if_typical_s = job.deadline_s - costs.latency_s(job, job.forecast.median)
-    # Plan for a long answer. If that leaves too little, allow half of what a typical one leaves.
+    # Allow the wait after which even a long answer would be in time. That can be very short, so
+    # allow at least half of the wait after which a typical answer would be.
     return max(if_long_s, if_typical_s / 2)
 
 
@@ -39,7 +41,7 @@ def are_late(numbers: Values, work_s: Values, slack_s: Values) -> NDArray[np.boo
 
 
 def are_all_near(longest_waits_s: Values, drain_s: float) -> bool:
-    """Whether every waiting job has a deadline that the present backlog comes close to."""
+    """Whether every job's deadline limits its wait to a few times the queue's drain time."""
     return bool((longest_waits_s < _NEAR_DRAIN_TIMES * drain_s).all())
 
 

@@ -21,8 +21,9 @@ class Account:
     """One tenant's backlog, and the engine time that it has had, divided by its weight."""
 
     backlog: Backlog
-    done_s: float = 0.0  # For its jobs that have ended.
-    running_s: float = 0.0  # For its running jobs, as forecast.
+    done_s: float = 0.0  # The engine time that the tenant's ended jobs have used, over its weight.
+    # The forecast engine time of the tenant's running jobs, over its weight.
+    running_s: float = 0.0
     last_job_completed: bool = True  # False if the engine failed it or its client hung up.
 
 
@@ -34,8 +35,10 @@ class FairQueue:
         self.size = 0  # The number of waiting jobs.
         self._new_backlog = new_backlog
         self._accounts: dict[str, Account] = {}
-        self._virtual_time_s = 0.0  # The highest `done_s` at which any tenant has been served.
-        self._leader: Account | None = None  # The tenant that was served at that `done_s`.
+        # The virtual time of fair queueing: the highest weighted usage that any tenant had when one
+        # of its jobs started.
+        self._virtual_time_s = 0.0
+        self._leader: Account | None = None  # The tenant that last advanced the virtual time.
 
     def account(self, tenant: str, now_s: float) -> Account:
         """Find or open a tenant's account, and bring its backlog up to `now_s`."""
@@ -48,7 +51,10 @@ class FairQueue:
         return self._accounts[tenant]
 
     def drop_idle_credit(self, account: Account) -> None:
-        """Bring a tenant that had nothing waiting level with the others, as its next job arrives."""
+        """Call as a tenant's job arrives, so that idle time earns no credit in the fair queue.
+
+        If the tenant had no waiting job, its usage is raised to that of the active tenants.
+        """
         if not account.backlog.jobs:
             account.done_s = max(account.done_s, self._virtual_time_s - account.running_s)
 

@@ -5,16 +5,10 @@ from bisect import bisect_left
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from statistics import NormalDist
 from typing import NamedTuple
 
-_NORMAL = NormalDist()
-# The 90th percentile of a normal distribution, in standard deviations.
-_Z_90 = _NORMAL.inv_cdf(0.9)
-# The least sigma of log(output length). An answer that outruns a narrow forecast disproves it.
-_MIN_LOG_SIGMA = 0.25
-# Beyond this many standard deviations the normal CDF is too close to 1 to invert.
-_MAX_Z = 4.0
+# An answer that nears or outruns its forecast is expected to reach this many times its length.
+_OVERRUN_FACTOR = 1.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,20 +19,18 @@ class Forecast:
     median: int
     high: int
     mean: float
-    mean_square: float  # KV tokens times steps grows with the square of the output length.
+    # E[output length**2]. The KV token-steps of an answer are quadratic in its length.
+    mean_square: float
 
     @classmethod
     def exact(cls, tokens: int) -> "Forecast":
         return cls(tokens, tokens, tokens, tokens, tokens * tokens)
 
     def median_after(self, produced: int) -> int:
-        """The median output length, given that `produced` tokens exist. The tail is log-normal."""
+        """The expected output length of an answer that has `produced` tokens and has not ended."""
         if produced < self.low:
             return self.median
-        sigma = max(math.log(self.high / self.median) / _Z_90, _MIN_LOG_SIGMA)
-        z = min(math.log(produced / self.median) / sigma, _MAX_Z)
-        z_after = _NORMAL.inv_cdf((1 + _NORMAL.cdf(z)) / 2)
-        return math.ceil(produced * math.exp(sigma * (z_after - z)))
+        return max(self.median, math.ceil(_OVERRUN_FACTOR * produced))
 
 
 class Prefix(NamedTuple):
@@ -75,7 +67,7 @@ class Wait(StrEnum):
     SLOTS = "slots"  # The engine was at its limit on sequences.
     PREFILL = "prefill"  # Too many prompts were already queued for prefill inside the engine.
     STEP_TIME = "step_time"  # It is costly, and would have raised the TPOT of many cheap jobs.
-    GOALS = "goals"  # It is background work, and interactive jobs needed the room.
+    GOALS = "goals"  # It is background work, and met one of the limits in background.py.
     SESSIONS = "sessions"  # It would have evicted an active session from the prefix cache.
 
 
@@ -87,7 +79,8 @@ class JobState:
     arrival_s: float = 0.0
     started_s: float = 0.0
     cached_tokens: int = 0  # The expected prefix cache hit; while it waits, on the best engine.
-    shared_tokens: int = 0  # The part of that hit which running jobs hold, and so costs no KV.
+    # The cached prompt tokens that running jobs already hold, so they need no extra KV.
+    shared_tokens: int = 0
     cost_s: float = 0.0  # The engine time that it is expected to use up (see cost.py).
     history_tokens: int = 0  # The prompt tokens that repeat its session's last turn, if any.
     expected_turns: float = 1.0  # How many more turns its session should have, this one included.

@@ -12,7 +12,7 @@ from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.job import Job
 from gateway.scheduling.sessions import SessionTracker
 
-# A job is priced on this many engines, taken in rotation, and on those that may have its prefix.
+# To place a job we compare this many engines, taken round-robin, and any that may cache its prefix.
 SHORTLIST_ENGINES = 8
 # We remember the engine of at most this many prefix blocks, and forget the least recently used.
 _MAX_LANDMARKS = 65_536
@@ -51,11 +51,8 @@ class Placement:
     def shortlist(self, job: Job) -> Sequence[EngineState]:
         if len(self.engines) <= SHORTLIST_ENGINES:
             return self.engines
-        names = (
-            job.pinned_engine,
-            job.state.home,
-            *map(self._engine_by_landmark.get, _landmarks(job)),
-        )
+        with_prefix = map(self._engine_by_landmark.get, _landmarks(job))
+        names = job.pinned_engine, job.state.home, *with_prefix
         named = (self.by_name[name] for name in names if name in self.by_name)
         return list(dict.fromkeys([*named, *self.in_rotation]))
 
@@ -92,18 +89,18 @@ def _rank_with_prefix(job: Job, engines: list[EngineState], waited_s: float) -> 
         cached[engine], _, holders = engine.cache.match(job)
         sharers += holders
         if not engine.capacity.prefix_caching and engine.name == state.home:
-            cached[engine] = state.history_tokens  # Many engines cache prefixes and do not say so.
+            # Assume that the engine of the last turn still has the history. Many engines cache
+            # prefixes without saying so.
+            cached[engine] = state.history_tokens
     delay_s = {engine: _prefill_delay_s(job, engine, cached[engine], sharers) for engine in engines}
-    engines.sort(
-        key=lambda e: (delay_s[e] + job.forecast.mean * e.token_delay_s, e.name != state.home)
-    )
+    output = job.forecast.mean
+    engines.sort(key=lambda e: (delay_s[e] + output * e.token_delay_s, e.name != state.home))
     if not (state.history_tokens or job.background):
         return engines
-    # It gives up its cache hit only once waiting for that engine has cost as much as a miss would.
-    best = engines[0]
-    return [
-        e for e in engines if cached[e] >= cached[best] or delay_s[e] <= delay_s[best] + waited_s
-    ]
+    # Leave out the engines that cache less of the prompt than the best one, until the job has
+    # waited as long as the extra prefill there would cost.
+    best_hit, max_delay_s = cached[engines[0]], delay_s[engines[0]] + waited_s
+    return [e for e in engines if cached[e] >= best_hit or delay_s[e] <= max_delay_s]
 
 
 def _prefill_delay_s(job: Job, engine: EngineState, cached_tokens: int, sharers: int) -> float:
@@ -112,9 +109,7 @@ def _prefill_delay_s(job: Job, engine: EngineState, cached_tokens: int, sharers:
     if job.state.history_tokens:
         return prefill_s * (1 + engine.sequences)
     # A popular prefix is prefilled once for all that follow, so this job pays only its share.
-    prefix_s = engine.step_model.compute_s(
-        cached_tokens, max(cached_tokens, job.state.shared_tokens)
-    )
+    prefix_s = max(0.0, engine.step_model.compute_s(cached_tokens, job.state.shared_tokens))
     return prefill_s - prefix_s + prefix_s / sharers
 
 

@@ -29,8 +29,10 @@ class Measures(NamedTuple):
     """What a policy needs to know of a job to order it."""
 
     rank: float  # The sort key: lower goes first, and ties go by arrival.
-    size: float  # The KV tokens that it takes of a Sorted-F batch: the paper's `s + o`.
-    weight: float  # What it adds to the numerator of the batch's F: the paper's `o`.
+    size: float  # The job's KV footprint: its prompt tokens plus its output tokens.
+    # The job's term in Sorted-F's score of a batch, sum(weight) / count**2. It is the output
+    # length, or the engine time under the default policy.
+    weight: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,9 +42,12 @@ class Policy:
     name: PolicyName = "sorted-f"
     solver: SolverName = "local-swap"
     prefill_weight: float = 0.013  # Sorted-G counts a prompt token as this many output tokens.
-    tail_guard: float | None = 1.1  # The p99 latency to aim for, over FCFS's. None ends aging.
+    # The p99 latency to aim for, as a multiple of FCFS's p99. With None, jobs are ordered by cost
+    # alone, however long they have waited.
+    tail_guard: float | None = 1.1
     window: int | None = 300  # A plan orders only this many of the best-ranked jobs.
-    as_printed: bool = False  # Follow the paper to the letter, to reproduce its results.
+    # Follow the Sorted-F paper (arXiv 2508.06133) to the letter, to reproduce its results.
+    as_printed: bool = False
     ttft_goal_s: float | None = None  # The TTFT SLO that background work must not break.
     tpot_goal_s: float | None = None  # The TPOT SLO that background work must not break.
 
@@ -78,7 +83,10 @@ class Policy:
         return Measures(rank, size, prefill_weight * job.prompt_tokens + output)
 
     def order(self, size: Values, weight: Values, budget: float, waiting: int) -> Iterator[int]:
-        """Yield positions in the order to serve them, for the best-ranked of `waiting` jobs."""
+        """Yield indices into `size` and `weight`, in the order in which to serve those jobs.
+
+        The arrays come sorted by rank, and may cover only the front of a queue of `waiting` jobs.
+        """
         if not self.batched or len(size) <= 1:
             return iter(range(len(size)))
         solve = partial(self._solve, outside_window=waiting - len(size))

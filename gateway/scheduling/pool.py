@@ -7,7 +7,7 @@ from functools import partial
 
 from gateway.scheduling import admission, background
 from gateway.scheduling.backlog import Backlog
-from gateway.scheduling.claims import LOWER_CLASSES, WHOLE_CLASS, Claim, Claims
+from gateway.scheduling.claims import BEST_RANK, WORST_RANK, Claim, Claims
 from gateway.scheduling.cost import CostModel
 from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.fair_share import Account, FairQueue
@@ -22,20 +22,25 @@ _MAX_HELD_JOBS = 16
 _REPRICED_PER_ANSWER = 8
 
 
+Waits = dict[EngineState, Wait]
+
+
 class EnginePool:
-    """The engines of a model, and its waiting jobs by priority class and tenant."""
+    """A set of engines, and the jobs that wait for them, by priority class and tenant.
+
+    Models on the same engines, such as LoRA adapters, share one pool and so one order.
+    """
 
     def __init__(self, policy: Policy, sessions: SessionTracker, claims: Claims) -> None:
         self.classes: dict[int, FairQueue] = {}  # By priority.
         self.costs = CostModel(policy.as_printed)
         self.placement = Placement(sessions)
-        self.last_interactive_s = -math.inf  # When an interactive job last came, on any replica.
+        # When an interactive job last arrived here, or last completed on another replica.
+        self.last_interactive_s = -math.inf
         self._policy = policy
         self._sessions = sessions
         self._claims = claims
         self._costs_updated_s = -math.inf
-        # Held jobs whose length prediction is current. Each completed answer clears it.
-        self._freshly_priced: set[Job] = set()
 
     def set_engines(self, engines: Sequence[EngineState]) -> None:
         self.placement.set_engines(engines)
@@ -65,7 +70,8 @@ class EnginePool:
     def account(self, job: Job, now_s: float) -> tuple[FairQueue, Account]:
         """The queue of the job's class, and its tenant's account there."""
         if job.priority not in self.classes:
-            # Background work is served FCFS: its sender has grouped it by prefix, and waits for all.
+            # Background work is served FCFS. The Batch API sends a file's requests sorted by
+            # prefix, and only the time to finish all of them matters.
             policy = replace(self._policy, name="fcfs") if job.background else self._policy
             self.classes[job.priority] = FairQueue(partial(Backlog, policy, self.costs))
         queue = self.classes[job.priority]
@@ -78,17 +84,26 @@ class EnginePool:
             job.state.cached_tokens, job.state.shared_tokens, _ = max(matches, default=(0, 0, 0))
 
     def note_answer(self, backlog: Backlog) -> None:
-        """Reprice a few waiting jobs, since the length predictor has just learned from an answer."""
-        self._freshly_priced.clear()
+        """Reprice a few waiting jobs, since the length predictor has learned from an answer."""
         for job in backlog.sample(_REPRICED_PER_ANSWER):
+            if job.reforecast:
+                job.forecast = job.reforecast()
             self._reprice(job, backlog)
 
-    def remove(self, job: Job, queue: FairQueue, account: Account) -> None:
+    def add(self, job: Job, now_s: float) -> None:
+        """Queue a job that arrived earlier. It gets the place that its arrival time gives it."""
+        queue, account = self.account(job, now_s)
+        queue.add(job, account, is_new=False)
+
+    def remove(self, job: Job, now_s: float) -> None:
+        queue, account = self.account(job, now_s)
         queue.remove(job, account)
-        self._freshly_priced.discard(job)
 
     def candidates(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
-        """Yield one class's jobs in order. The caller must try to start each before the next."""
+        """Yield one priority class's jobs in order, until no engine is left for the later ones.
+
+        The caller must try to start each job before it asks for the next.
+        """
         held: set[Job] = set()
         exhausted: set[Account] = set()
         while len(held) < _MAX_HELD_JOBS and (account := queue.next_account(exhausted)):
@@ -99,36 +114,38 @@ class EnginePool:
             if not (job := backlog.head(skipped=held)):
                 exhausted.add(account)
                 continue
-            if job not in self._freshly_priced:
-                self._reprice(job, backlog)
+            self._reprice(job, backlog)
             yield queue.claim(job, account, now_s), job
+            # The caller has now started the job, or parked it, or left it waiting in the queue.
             if job.state.engine or job in backlog.parked:
                 continue
             held.add(job)
-            self._freshly_priced.add(job)
-            if self._all_are_reserved(job.priority, WHOLE_CLASS):
-                return
+            if self._all_are_reserved(job.priority, BEST_RANK):
+                return  # No job of this class can start. The rest wait with `Wait.ORDER`.
             if self._all_are_reserved(job.priority, backlog.aged_rank(job)):
-                exhausted.add(account)  # Its later jobs rank worse, but another tenant's may not.
+                exhausted.add(account)  # Only another tenant can have a job that ranks better.
 
     def find_engine(self, job: Job, now_s: float, claim: Claim | None) -> EngineState | None:
-        """The best engine that has room. If none has, a job with a `claim` reserves one."""
+        """The best engine that has room for a job, or None. A new arrival has no `claim` yet.
+
+        If no engine has room, the reason goes into the job's state, and a job with a claim reserves
+        the engine that it waits for.
+        """
         _, account = self.account(job, now_s)
-        # A job with no claim has only just arrived, so it passes no reservation.
-        rank = account.backlog.aged_rank(job) if claim else math.inf
-        waits: dict[EngineState, Wait] = {}
+        # A new arrival ranks last, so it cannot use an engine that a waiting job has reserved.
+        rank = account.backlog.aged_rank(job) if claim else WORST_RANK
+        waits: dict[EngineState, Wait] = {}  # Why each engine refused the job, the best first.
         for engine in self.placement.rank(job, now_s):
             engine.advance(now_s)
-            if self._claims.is_reserved(engine.name, job.priority, rank) or (
-                claim and self._claims.is_claimed_remotely(engine.name, claim)
-            ):
+            is_reserved = self._claims.is_reserved(engine.name, job.priority, rank)
+            if is_reserved or (claim and self._claims.is_claimed_remotely(engine.name, claim)):
                 waits[engine] = Wait.ORDER
             elif wait := self._test_room(job, engine, account.backlog):
                 waits[engine] = wait
             else:
                 return engine
         if waits:
-            self._hold(job, account, waits, claim, rank)
+            self._hold(job, account, waits, claim)
         return None
 
     def start(self, job: Job, engine: EngineState, now_s: float) -> None:
@@ -136,7 +153,7 @@ class EnginePool:
         queue, account = self.account(job, now_s)
         queue.charge_start(job, account)
         if job in account.backlog.rows:
-            self.remove(job, queue, account)
+            queue.remove(job, account)
         job.progress = Progress()
         job.state.cached_tokens = engine.start(job)
         job.state.engine, job.state.started_s = engine.name, now_s
@@ -144,70 +161,76 @@ class EnginePool:
         if self._must_yield(job, now_s):
             background.charge_pace(job, engine, self._policy)
 
-    def set_lease(self, job: Job, now_s: float, is_kept: bool) -> None:
-        """Extend or end the lease on a waiting turn's history, on the engine of its last turn."""
+    def protect_history(self, job: Job, now_s: float) -> None:
+        """Keep a waiting turn's cached history safe from new sessions, for a time from `now_s`."""
         if job.state.history_tokens and (home := self.placement.by_name.get(job.state.home or "")):
-            home.cache.set_lease(job, now_s + worth_caching_s(job, home) if is_kept else -math.inf)
+            home.cache.set_lease(job, now_s + worth_caching_s(job, home))
 
     def _test_room(self, job: Job, engine: EngineState, backlog: Backlog) -> Wait | None:
         """Why the engine has no room for the job, or None if it has."""
-        # Holding a costly job for step time helps only if cheaper jobs can then overtake it.
+        # Delaying a costly job to keep the TPOT low helps only if cheaper jobs can overtake it.
         may_hold = backlog.policy.orders_by_cost and not backlog.aging.is_fcfs
         waiting = self.waiting(job.priority) / self.costs.engines if may_hold else math.inf
-        limits = admission.limits_for(job, engine, waiting, self._spares_sessions(job, backlog))
-        # An engine that needs a probe takes any job, since what we know of its speed is stale.
+        limits = admission.limits_for(job, engine, waiting, self._may_be_parked(job, backlog))
+        # If our estimate of the engine's speed is stale, a background job has only the ordinary
+        # limits, so that it can run and measure the engine again.
         if self._must_yield(job, engine.now_s) and not engine.needs_probe:
-            return Wait.GOALS if background.is_blocked(job, engine, limits, self._policy) else None
+            return background.blocked_by(job, engine, limits, self._policy)
         return admission.blocked_by(admission.load_with(job, engine, limits), limits)
 
-    def _hold(
-        self,
-        job: Job,
-        account: Account,
-        waits: dict[EngineState, Wait],
-        claim: Claim | None,
-        rank: float,
-    ) -> None:
-        """Note why a job could not start, and reserve what it waits for. `waits` is best first."""
+    def _hold(self, job: Job, account: Account, waits: Waits, claim: Claim | None) -> None:
+        """Record why a job could not start. With a `claim`, also park it or reserve an engine."""
         wanted = [engine for engine, wait in waits.items() if wait != Wait.SESSIONS]
         best = next((engine for engine in wanted if waits[engine] != Wait.ORDER), None)
-        if best or not wanted:
-            job.state.held_by = waits[best] if best else Wait.SESSIONS
-        if not claim:
-            return
-        if not wanted:
-            # It would evict a session on every engine. Park it, so that it blocks no other job.
-            account.backlog.set_parked(job, True)
-            self._freshly_priced.discard(job)
-            self.set_lease(job, 0, is_kept=False)
-        for engine in wanted:
-            self._claims.reserve(engine.name, claim, LOWER_CLASSES)
         if best:
-            # Cheaper jobs may still pass if this one is held only for step time, or if its tenant's
-            # last job failed: it would be a waste to empty an engine for a job that it then rejects.
-            cheaper_may_pass = waits[best] == Wait.STEP_TIME or not account.last_job_completed
-            self._claims.reserve(best.name, claim, rank if cheaper_may_pass else WHOLE_CLASS)
-            if waits[best] == Wait.MEMORY:
-                best.calibration.has_held_a_job = True
-            if waits[best] in (Wait.MEMORY, Wait.SLOTS) and not job.background:
-                self._claims.short_of_room.add(best.name)
+            job.state.held_by = Wait.GOALS if self._must_yield(job, best.now_s) else waits[best]
+        else:
+            job.state.held_by = (job.state.held_by or Wait.ORDER) if wanted else Wait.SESSIONS
+        if claim and not wanted:
+            # It would evict a session on every engine. Set it aside, so it blocks no other job.
+            account.backlog.set_parked(job, True)
+            self.protect_history(job, -math.inf)  # It is no longer an active session itself.
+        elif claim:
+            for engine in wanted:  # A lower class may use none of the engines that this job could.
+                self._claims.reserve(engine.name, claim, WORST_RANK)
+            if best:
+                self._reserve(best, waits[best], job, account, claim)
+
+    def _reserve(
+        self, engine: EngineState, wait: Wait, job: Job, account: Account, claim: Claim
+    ) -> None:
+        """Keep the room that opens on an engine for a waiting job, and ask for more of it."""
+        # Normally no other job of its class may use the engine. Better-ranked ones may, if this job
+        # waits only to keep the TPOT low. They also may if its tenant's last job failed, since the
+        # engine could drain for this job and then reject it.
+        better_may_pass = wait == Wait.STEP_TIME or not account.last_job_completed
+        rank = account.backlog.aged_rank(job) if better_may_pass else BEST_RANK
+        self._claims.reserve(engine.name, claim, rank)
+        if wait == Wait.MEMORY:
+            engine.calibration.job_waited_for_memory = True
+        if wait in (Wait.MEMORY, Wait.SLOTS) and not job.background:
+            self._claims.short_of_room.add(engine.name)  # So background work is preempted there.
 
     def _must_yield(self, job: Job, now_s: float) -> bool:
-        """Whether the job is background work while interactive jobs are about."""
+        """Whether this is a background job, and an interactive job has arrived recently."""
         return job.background and now_s - self.last_interactive_s < background.INTERACTIVE_TIMEOUT_S
 
-    def _spares_sessions(self, job: Job, backlog: Backlog) -> bool:
-        """Whether the job is of a kind that waits rather than evict an active session."""
+    def _may_be_parked(self, job: Job, backlog: Backlog) -> bool:
+        """Whether the job is large and new enough to be kept from evicting an active session.
+
+        `admission.limits_for` adds the conditions that depend on the engine.
+        """
         is_large = backlog.policy.protects_sessions and self._sessions.is_session_sized(job)
         return is_large and not backlog.has_waited_too_long(job)
 
     def _unpark_oldest(self, backlog: Backlog, now_s: float) -> None:
-        """Return the oldest parked job to the order, once sessions no longer block it everywhere."""
+        """Let the oldest job that waits for prefix cache room rejoin the queue, if it now may.
+
+        It stays aside only while active sessions block it on every engine that it could use.
+        """
         job = min(backlog.parked, key=lambda parked: parked.state.number)
-        waits = (
-            self._test_room(job, engine, backlog) for engine in self.placement.rank(job, now_s)
-        )
-        if any(wait != Wait.SESSIONS for wait in waits):
+        engines = self.placement.rank(job, now_s)
+        if {self._test_room(job, engine, backlog) for engine in engines} != {Wait.SESSIONS}:
             backlog.set_parked(job, False)
 
     def _all_are_reserved(self, priority: int, rank: float) -> bool:
@@ -215,14 +238,12 @@ class EnginePool:
         return all(self._claims.is_reserved(engine.name, priority, rank) for engine in engines)
 
     def _reprice(self, job: Job, backlog: Backlog) -> None:
-        if job.reforecast:
-            job.forecast = job.reforecast()
         self.find_cache_hit(job)
         backlog.reprice(job)
 
 
 def worth_caching_s(job: Job, engine: EngineState) -> float:
-    """For how long the job's prompt may lie idle in the cache, if that saves prefilling it again."""
+    """For how long the job's prompt is worth keeping idle in the cache, to save its prefill."""
     tokens = max(1, job.prompt_tokens)
     miss_per_token_s = engine.step_model.prefill_s(0, tokens, tokens) / tokens
     return engine.calibration.cache_tokens * miss_per_token_s / IDLE_MEMORY_COST

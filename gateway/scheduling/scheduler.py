@@ -5,9 +5,8 @@ They report events (`submit`, `finish`, `requeue`), call `step`, and carry out i
 
 import heapq
 import math
-from collections.abc import Mapping, Sequence
-from itertools import count
-from operator import itemgetter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import count, islice
 from typing import NamedTuple
 
 from gateway.scheduling import background
@@ -20,8 +19,14 @@ from gateway.scheduling.sessions import SessionTracker
 
 # A job is preempted at most this many times, so that it ends some time.
 _MAX_PREEMPTIONS = 2
-# Room also opens with no event, as prefills end. So we look again about once a step, within these.
+# No event tells the scheduler that a prefill has ended. So while jobs wait, it runs about once in
+# each engine step, with the interval clamped to this range of seconds.
 _MIN_TICK_S, _MAX_TICK_S = 0.005, 0.05
+# The polling interval is at least this many seconds times the number of engine pools that have
+# waiting jobs. That bounds the CPU use while nothing moves.
+_TICK_PER_POOL_S = 0.002
+# A round starts at most this many jobs, so that it never holds the server's event loop for long.
+_MAX_STARTS_PER_ROUND = 256
 # At most this many engines are checked for preemption in each step's time, to bound the CPU cost.
 _PREEMPTION_CHECKS_PER_STEP = 8
 
@@ -30,7 +35,9 @@ class Decisions(NamedTuple):
     """What the caller of `Scheduler.step` must do."""
 
     start: list[Job]  # Send each to `Scheduler.engine_of(job)`, in this order.
-    refuse: list[Job]  # They will miss their deadlines. Each stays queued until it is finished.
+    # Reject these, since they will miss their deadlines. Each stays in its queue until the caller
+    # passes it to `finish`.
+    refuse: list[Job]
     preempt: list[Job]  # Abort each on its engine. They are back in their backlogs already.
     wake_at_s: float  # Call `step` again at this time, or sooner after any event.
 
@@ -40,7 +47,7 @@ class Scheduler:
 
     def __init__(self, policy: Policy) -> None:
         self.policy = policy
-        self.pools: dict[str, EnginePool] = {}  # By model.
+        self.pools: dict[str, EnginePool] = {}  # By model. Models on the same engines share one.
         self.sessions = SessionTracker()
         self.claims = Claims()
         self.observing = False  # With --observe, every job starts at once on its best engine.
@@ -51,27 +58,45 @@ class Scheduler:
 
     @property
     def waiting(self) -> int:
-        return sum(pool.waiting() for pool in self.pools.values())
+        return sum(pool.waiting() for pool in self._pools())
 
     @property
     def may_preempt(self) -> bool:
         """Whether `step` has work to do even if no job waits."""
         return bool(self._preemptible)
 
-    def set_engines(self, by_model: Mapping[str, Sequence[EngineState]]) -> None:
+    def set_engines(self, by_model: Mapping[str, Sequence[EngineState]], now_s: float) -> None:
         """Say which engines serve each model. The jobs of a model that has none keep waiting."""
-        self.pools = {
-            model: pool for model, pool in self.pools.items() if model in by_model or pool.waiting()
-        }
-        for model in [*self.pools, *by_model]:
-            self._pool(model).set_engines(by_model.get(model, ()))
+        old_pools, waiting = self.pools, self.waiting_jobs()
+        by_engines: dict[tuple[EngineState, ...], EnginePool] = {}
+        self.pools = {}
+        for model in dict.fromkeys([*by_model, *(job.model for job in waiting)]):
+            if (engines := tuple(by_model.get(model, ()))) not in by_engines:
+                # Reuse the model's old pool, which has its tenants' usage so far. If the models of
+                # one pool now run on different engines, the first of them keeps the pool.
+                pool = old_pools.get(model)
+                can_reuse = pool and pool not in by_engines.values()
+                by_engines[engines] = pool if pool and can_reuse else self._pool(model)
+                by_engines[engines].set_engines(engines)
+            self.pools[model] = by_engines[engines]
+        for job in waiting:
+            if self.pools[job.model] is not old_pools[job.model]:
+                old_pools[job.model].remove(job, now_s)
+                self.pools[job.model].add(job, now_s)
+
+    def waiting_jobs(self) -> list[Job]:
+        return [job for pool in self._pools() for each in pool.backlogs() for job in each.jobs]
 
     def engine_of(self, job: Job) -> EngineState | None:
         """The engine that a job runs on, or None if it waits or has ended."""
         return self._engine_of.get(job)
 
     def submit(self, job: Job, now_s: float, at_once: bool = False) -> None:
-        """Take a new job. With `at_once`, it starts without a `step` if nothing is in its way."""
+        """Take a new job.
+
+        With `at_once`, it starts without a `step` if nothing is in its way. That does not look at
+        other replicas' claims, so leave it off while there are replicas.
+        """
         pool, state = self._pool(job.model), job.state
         pool.advance(now_s)
         state.number, state.arrival_s = next(self._numbers), now_s
@@ -86,24 +111,28 @@ class Scheduler:
         state.held_by = Wait.ORDER if pool.waiting(job.priority) else None
         if at_once and not state.held_by and self._try_to_start(job, now_s, claim=None):
             return
-        pool.set_lease(job, now_s, is_kept=True)
+        pool.protect_history(job, now_s)
         queue.add(job, account, is_new=True)
 
     def step(self, now_s: float) -> Decisions:
         """Run one round: start every job that may go, then refuse and preempt."""
-        started = self._start_jobs(now_s)
-        backlogs = (backlog for pool in self.pools.values() for backlog in pool.backlogs())
+        self.claims.clear()
+        pools = [pool for pool in self._pools() if pool.waiting()]
+        # To reproduce the results of arXiv 2508.06133, a round must start every job that fits.
+        max_starts = None if self.policy.as_printed else _MAX_STARTS_PER_ROUND
+        started = list(islice(self._start_jobs(pools, now_s), max_starts))
+        backlogs = [] if self.observing else [each for pool in pools for each in pool.backlogs()]
         late = [job for backlog in backlogs for job in backlog.late if job in backlog.rows]
-        step_s = min((pool.costs.step_s for pool in self.pools.values()), default=_MAX_TICK_S)
+        step_s = min((pool.costs.step_s for pool in self._pools()), default=_MAX_TICK_S)
         preempted = self._preempt_jobs(now_s, step_s)
-        tick_s = math.inf
-        if self.waiting or self.may_preempt:
-            tick_s = _MIN_TICK_S if preempted else max(_MIN_TICK_S, min(step_s, _MAX_TICK_S))
-        started = [job for job in started if job.state.engine]
-        return Decisions(started, [] if self.observing else late, preempted, now_s + tick_s)
+        tick_s = max(_MIN_TICK_S, min(step_s, _MAX_TICK_S), len(pools) * _TICK_PER_POOL_S)
+        if preempted or len(started) == max_starts:
+            tick_s = _MIN_TICK_S
+        wake_at_s = now_s + tick_s if self.waiting or self.may_preempt else math.inf
+        return Decisions([job for job in started if job.state.engine], late, preempted, wake_at_s)
 
     def requeue(self, job: Job, now_s: float, has_failed: bool = False) -> None:
-        """Put a running job back in its place, free of charge. It avoids an engine that failed it."""
+        """Return a running job to its place in the backlog, at no charge to its tenant."""
         if has_failed:
             job.state.failed_on = job.state.engine
         self._take_off_engine(job, now_s).finish(job)
@@ -129,7 +158,7 @@ class Scheduler:
             queue.charge_end(job, account, actual_s)
             account.last_job_completed = output_tokens is not None
         elif job in account.backlog.rows:
-            pool.remove(job, queue, account)
+            pool.remove(job, now_s)
         else:
             return  # It has ended already, or was never submitted.
         account.backlog.arrivals.note_end()
@@ -154,19 +183,18 @@ class Scheduler:
             queue, account = pool.account(job, now_s)
             queue.charge_remote(job, account, pool.costs.actual_s(job, output_tokens))
 
-    def _start_jobs(self, now_s: float) -> list[Job]:
-        self.claims.clear()
+    def _start_jobs(self, pools: list[EnginePool], now_s: float) -> Iterator[Job]:
         queues = []
-        for pool in self.pools.values():
-            if pool.waiting() and any(engine.open for engine in pool.placement.engines):
+        for pool in pools:
+            if any(engine.open for engine in pool.placement.engines):
                 pool.advance(now_s)
                 queues += [pool.candidates(queue, now_s) for queue in pool.classes.values()]
-        # Classes and pools compete for the same engines, so the job with the best claim goes next.
-        candidates = heapq.merge(*queues, key=itemgetter(0))
-        started = [job for claim, job in candidates if self._try_to_start(job, now_s, claim)]
-        for pool in self.pools.values():
+        # Classes and pools can want the same engine, so the job with the best claim is tried next.
+        for claim, job in heapq.merge(*queues, key=lambda claim_and_job: claim_and_job[0]):
+            if self._try_to_start(job, now_s, claim):
+                yield job
+        for pool in pools:
             pool.placement.rotate()
-        return started
 
     def _try_to_start(self, job: Job, now_s: float, claim: Claim | None) -> bool:
         pool = self.pools[job.model]
@@ -182,7 +210,8 @@ class Scheduler:
         return engine is not None
 
     def _preempt_jobs(self, now_s: float, step_s: float) -> list[Job]:
-        # A_min fills the cache to the brim, so it has to be checked at every call.
+        # Checks are spaced out to save CPU. An optimistic policy leaves no KV headroom, so it needs
+        # a check for overflow in every round.
         if now_s < self._next_preemption_check_s and not self.policy.optimistic:
             return []
         engines, preempted = dict.fromkeys(self._preemptible.values()), []
@@ -194,7 +223,9 @@ class Scheduler:
                 self.requeue(job, now_s)
                 preempted.append(job)
                 if engine.name in self.claims.short_of_room:
-                    break  # One may have freed enough room. The next round will tell.
+                    # Preempting one job may have freed enough room for the interactive job that
+                    # waits. The next admission round will tell.
+                    break
         return preempted
 
     def _background_victim(self, engine: EngineState) -> Job | None:
@@ -206,7 +237,10 @@ class Scheduler:
         return next((job for job in reversed(jobs) if self._can_preempt(job, engine)), None)
 
     def _a_min_victim(self, engine: EngineState) -> Job | None:
-        """Under A_min, if the next step would overflow the KV cache: the shortest estimate."""
+        """If the next step would overflow the KV cache, the job with the shortest predicted output.
+
+        This applies only under the optimistic policy, which arXiv 2508.06133 calls A_min.
+        """
 
         def estimate(job: Job) -> int:
             streamed = job.progress.tokens // job.sequences
@@ -225,6 +259,10 @@ class Scheduler:
         can_abort = job.streamed or not engine.capacity.overflow_is_fatal
         is_within_limit = self.policy.as_printed or job.state.preemptions < _MAX_PREEMPTIONS
         return can_abort and is_within_limit and not job.progress.seen
+
+    def _pools(self) -> Iterable[EnginePool]:
+        """Each pool once, though it may serve many models."""
+        return dict.fromkeys(self.pools.values())
 
     def _pool(self, model: str) -> EnginePool:
         if model not in self.pools:

@@ -13,8 +13,8 @@ import numpy as np
 
 from gateway.scheduling.job import Job
 
-# Idle KV memory costs an engine at most this share of what the same memory costs while in use.
-# So a history is worth keeping for as long as prefilling the whole cache four times would take.
+# We value KV memory that holds an idle history at this share of memory in active use. So keeping a
+# history cached pays off for up to four times the time that prefilling the whole cache takes.
 IDLE_MEMORY_COST = 1 / 4
 # We remember at most this many block keys and session ids, and forget the least recently used.
 _MAX_KEYS = 65_536
@@ -41,17 +41,21 @@ class _Turn:
 class SessionTracker:
     """Matches prompts with earlier turns, and learns how often and how soon sessions return.
 
-    A prompt continues a turn if it has that turn's last block, or the block before, since the last
-    one may have grown. A client's session id settles a doubt, but never overrules the prompt.
+    A prompt continues a turn if it contains the hash of that turn's last block. The block before
+    will also do, since the new turn may have appended text to the last one. A session id from the
+    client chooses between sessions with equal prompts, but the prompt must still match.
     """
 
     def __init__(self) -> None:
-        self.typical_tokens = 0.0  # The mean history, weighted by size. 0 until a session is seen.
+        # The length of a typical session's history, in a mean that weights long ones more. It is 0
+        # until the first session has been recognised.
+        self.typical_tokens = 0.0
         # By block key or session id. None marks a block of many sessions, as in a system prompt.
         self._turns: OrderedDict[int, _Turn | None] = OrderedDict()
         self._pauses_s = np.zeros(_RECENT_TURNS)  # A ring buffer.
         self._pauses = 0
-        # Decaying counts by group. Later turns start at one of one: each proves that one returned.
+        # Decaying counts, for each group of jobs, of the turns that ended and of those that were
+        # followed up. Later turns start at 1 of 1, since their session has already returned once.
         self._ended, self._returned = {_LATER_TURNS: 1.0}, {_LATER_TURNS: 1.0}
 
     def recognise(self, job: Job, now_s: float) -> tuple[int, str | None]:
@@ -95,17 +99,22 @@ class SessionTracker:
         return (1 + ended) / (1 + max(0, ended - returned))
 
     def is_session_sized(self, job: Job) -> bool:
-        """Whether the job, with its later turns, would take a real part of a session's cache room."""
+        """Whether the job's session will need enough KV to evict another session's history."""
         # For a first turn, the cache hit is a common system prompt, which takes no new room.
         common_tokens = 0 if job.state.history_tokens else job.state.cached_tokens
         tokens = (job.prompt_tokens - common_tokens) * job.state.expected_turns
         return 0 < _SMALL_JOB_SHARE * self.typical_tokens <= min(job.prompt_tokens, tokens)
 
     def lease_s(self, job: Job, worth_s: float) -> float:
-        """The lease with the best expected gain, if a hit is worth `worth_s` of idle caching."""
+        """For how many seconds to protect a completed job's history from eviction.
+
+        A cache hit is worth as much as keeping the history idle for `worth_s`. The result maximises
+        the expected value of a hit minus the idle time, given how soon sessions usually return.
+        """
         if not (chance := self.chance_of_return(job)) or not self._pauses:
             return 0.0
-        # Try each recent pause as the lease. A return within it gains a hit, and ends it early.
+        # Try each recent gap between two turns as the time to keep the history cached. A next turn
+        # that arrives sooner gets a cache hit, and ends the idle time early.
         leases_s = np.sort(self._pauses_s[: self._pauses])
         returns = np.arange(1, len(leases_s) + 1)
         saved_s = returns * (worth_s + leases_s) - leases_s.cumsum()
@@ -124,16 +133,18 @@ class SessionTracker:
             turn = self._turns[key]
             if turn and turn.continued_blocks < blocks and turn.size < _size(job):
                 return turn, blocks
-            # A next turn is longer and comes only once, so this block must be a common prefix.
+            # A real follow-up is longer than the turn that it continues, and each turn has only
+            # one. This prompt is not that, so several sessions share the block.
             self._turns[key] = None
             break
         return None, 0
 
 
 class CacheValue:
-    """Tells whether an engine's cached histories save more time than their idle memory costs.
+    """Decides whether it pays to protect sessions' histories in one engine's prefix cache.
 
-    It follows the share of the engine's time that prefills would take if every turn missed.
+    It keeps an EWMA of the share of the engine's time that recomputing every history would take. If
+    that share is small, misses cost less than making new sessions wait.
     """
 
     def __init__(self) -> None:
@@ -152,30 +163,37 @@ class CacheValue:
             return False
         window_s = refill_s / IDLE_MEMORY_COST
         miss_share = self._miss_share * math.exp((self._updated_s - now_s) / window_s)
-        # The EWMA starts at 0, so it is compared only with the part of its window seen so far.
+        # The EWMA starts at 0, so it is too low until a whole window has passed. Scale the
+        # threshold down by the same bias.
         seen_share = 1 - math.exp((self._first_turn_s - now_s) / window_s)
         return miss_share > IDLE_MEMORY_COST * seen_share
 
 
 def is_resident(job: Job, cached_tokens: int, shared_tokens: int) -> bool:
     """Whether the job is a turn that still has over half of its session's own history cached."""
-    return 0 < job.state.history_tokens - shared_tokens < 2 * (cached_tokens - shared_tokens)
+    own_history = job.state.history_tokens - shared_tokens
+    return own_history > 0 and cached_tokens - shared_tokens > own_history / 2
 
 
 def counted_turns(job: Job) -> float:
-    """How many turns' cost a job is ranked by: starting a session also brings on its later turns.
+    """The multiplier on a job's cost when it is ranked: the turns that its session has left.
 
-    A turn with its history cached counts once, so that it is not evicted while it waits.
+    Serving a session's turn sooner also brings on its later ones. But the multiplier is 1 if the
+    session's history is cached, so that the turn runs before that history is evicted.
     """
     state = job.state
     return 1 if is_resident(job, state.cached_tokens, state.shared_tokens) else state.expected_turns
 
 
 def _size(job: Job) -> tuple[int, int]:
-    """Prompts are compared by blocks first, since a count of tokens may be only an estimate."""
+    """A prompt's length as a sort key: blocks and then tokens, since tokens may be estimated."""
     return len(job.prefix.keys), job.prompt_tokens
 
 
 def _group(job: Job) -> int:
-    """First turns are grouped by powers of two: a short question returns less than an agent."""
+    """The group of jobs whose chance of a follow-up turn this job shares.
+
+    First turns are grouped by log2 of their prompt length, since a short question is followed up
+    less often than an agent's long prompt. All later turns form one group.
+    """
     return _LATER_TURNS if job.state.history_tokens else job.prompt_tokens.bit_length()

@@ -43,7 +43,11 @@ def fill(order: Indices, size: Values, room: float) -> Indices:
 
 
 def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None = None) -> Indices:
-    """Fill a batch in the order `seed` (smallest first by default), then swap while F falls."""
+    """Pick a batch within the KV `budget` with a low `F = sum(weight) / count**2`.
+
+    Fill it in the order of `seed`, or else smallest first. Then swap one job out and a lighter one
+    in, for as long as that lowers F.
+    """
     by_size = np.argsort(size, kind="stable")
     batch = fill(by_size if seed is None else seed, size, budget)
     room = budget - size[batch].sum()
@@ -66,7 +70,10 @@ def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None
 
 
 def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
-    """Local swap, started from the jobs of least weight: as many of them as give the least F."""
+    """Pick a batch by local swap, starting from the k jobs of least `weight`.
+
+    That k is the one with the least `F = sum(weight) / k**2`.
+    """
     by_weight = np.argsort(weight, kind="stable")
     lightest = fill(by_weight, size, budget)
     f = weight[lightest].cumsum() / np.arange(1, len(lightest) + 1) ** 2
@@ -74,7 +81,10 @@ def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
 
 
 def quantile_greedy(size: Values, weight: Values, budget: float) -> Indices:
-    """Take the jobs that are small in both size and weight, then fill up by weight over size."""
+    """Pick a batch greedily: first the jobs that are low in both KV `size` and `weight`.
+
+    Then fill the rest of the KV `budget` in ascending order of `weight / size`.
+    """
     sample = np.random.default_rng(len(size)).permutation(len(size))[: max(1, len(size) // 2)]
     size_limit, weight_limit = np.quantile([size[sample], weight[sample]], _QUANTILE, axis=1)
     by_weight = np.argsort(weight, kind="stable")
@@ -86,11 +96,11 @@ def quantile_greedy(size: Values, weight: Values, budget: float) -> Indices:
 
 
 def exact(size: Values, weight: Values, budget: float, max_states: float = np.inf) -> Indices:
-    """Find the least F by dynamic programming, or by local swap if that needs over `max_states`.
+    """Pick the batch within the KV `budget` with the least `F = sum(weight) / count**2`.
 
-    It keeps only the states (count, size, weight) that no other state of the same count beats on
-    both size and weight, so its work does not grow with the budget. Of equal F, it takes the larger
-    batch.
+    This is a dynamic program over states of (count, size, weight). It keeps only those that no
+    other state of the same count beats on both size and weight, so its work does not grow with the
+    budget. Of equal F, it takes the larger batch. After `max_states`, it falls back to local swap.
     """
     states = np.zeros((3, 1))
     history = []
@@ -103,8 +113,9 @@ def exact(size: Values, weight: Values, budget: float, max_states: float = np.in
         if (visited := visited + len(parents)) > max_states:
             return local_swap(size, weight, budget)
         order = np.lexsort(states[::-1])
-        # Sorted by count and size, a state survives if it is lighter than all before it with the
-        # same count. Subtracting a multiple of the count restarts that running minimum.
+        # Prune the dominated states: in order of count and then size, keep a state only if it is
+        # lighter than all earlier ones of its count. An offset for each count lets one cumulative
+        # minimum treat the counts separately.
         level = states[2, order] - states[0, order] * (states[2].max() + 1)
         kept = order[np.append(True, level[1:] < np.minimum.accumulate(level)[:-1])]
         states = states[:, kept]

@@ -106,7 +106,9 @@ class SharedBudget:
         best = {_ENGINE + name: claim for name, claim in here.items()}
         # Replicas of earlier releases read only a model's claim, and once late only compare ages.
         hears_ages = any(c.kind == ClaimKind.AGE for c in self._scheduler.claims.remote.values())
-        for model, pool in self._scheduler.pools.items():
+        # Each pool's first model stands for it, or hundreds of adapters would fill every write.
+        first_models = {pool: model for model, pool in reversed(self._scheduler.pools.items())}
+        for pool, model in first_models.items():
             if of_model := [here[name] for name in here if name in pool.placement.by_name]:
                 best[model] = min(of_model).by_age() if hears_ages else min(of_model)
         claims = {

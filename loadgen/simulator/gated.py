@@ -33,7 +33,7 @@ class Gated:
             else {self._state(each, f"engine-{n}"): [each] for n, each in enumerate(engines)}
         )
         self._scheduler = Scheduler(gateway.policy)
-        self._scheduler.set_engines({MODEL: list(self._engines)})
+        self._scheduler.set_engines({MODEL: list(self._engines)}, 0.0)
         self._intake = Jobs(gateway)
         self._flights: dict[Job, Flight] = {}
         self._jobs: dict[Turn, Job] = {}

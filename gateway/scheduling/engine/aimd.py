@@ -2,7 +2,8 @@
 
 The limit is found as TCP finds a link's rate (AIMD), with TTFT as the signal. A prefill that is
 about as quick as one sent alone raises the limit by one, and a late one lowers it. Each size of
-prompt has a limit of its own, so a short question never waits for documents. An unstreamed job
+prompt has a limit of its own, in buckets a factor of 4 apart, and only prompts within that factor
+of a job count against its limit. So a short question never waits for documents. An unstreamed job
 shows no TTFT, so it is neither counted nor limited.
 """
 
@@ -23,19 +24,25 @@ _INITIAL_LIMIT = 4
 _LATE_FACTOR = 2
 # ...plus this many steps, for the decoding that the engine does in between.
 _LATE_STEPS = 3
-# A TTFT may also be late by this share of the job's wait here: a long backlog needs throughput.
+# This share of a job's wait in the gateway is added to its allowed TTFT. A long backlog needs
+# throughput, so it tolerates more queueing inside the engines.
 _LATE_SHARE_OF_WAIT = 0.03
 # A prefill stops counting after this many times its allowed TTFT. Its engine may have hung.
 _EXPIRY_FACTOR = 8
 # The TTFT of prompts sent alone is averaged over about this many of them.
 _SOLO_SAMPLES = 8
-# Prompts of different lengths are compared by their TTFT on this engine with default terms.
+# A step-time model with default coefficients. It makes the TTFTs of long and short prompts
+# comparable.
 _REFERENCE = StepModel()
 
 
 @dataclass(slots=True)
 class _SizeClass:
-    """The limit for prompts of one size, and their TTFT when sent alone over the reference TTFT."""
+    """The AIMD state for prompts of one size: their limit on concurrent prefills, and a baseline.
+
+    The baseline is the TTFT of a prompt that had the engine to itself, as a ratio to the TTFT that
+    a default model predicts.
+    """
 
     limit: float = _INITIAL_LIMIT
     mean_ratio: float = 1.0
@@ -48,11 +55,12 @@ class _SizeClass:
         if self.samples == 1 or ratio < self.mean_ratio:
             self.mean_ratio += (ratio - self.mean_ratio) / min(self.samples, _SOLO_SAMPLES)
         else:
-            # The mean rises faster than it falls, since too low a mean makes every TTFT look late.
+            # Move the baseline TTFT halfway up at once, though at most doubling it. A baseline that
+            # is too low would make every TTFT look late.
             self.mean_ratio = min((self.mean_ratio + ratio) / 2, 2 * self.mean_ratio)
 
 
-class Probe(NamedTuple):
+class TimedPrefill(NamedTuple):
     """A streamed job on its way to a first token, whose TTFT will adjust the limit."""
 
     sent_s: float
@@ -63,7 +71,7 @@ class Probe(NamedTuple):
 
 
 class PrefillWindow:
-    """The AIMD limits of one address. No limit falls below one prefill."""
+    """The AIMD limits on concurrent prefills for one backend URL. Each limit is at least 1."""
 
     def __init__(self) -> None:
         self._sizes: dict[int, _SizeClass] = defaultdict(_SizeClass)
@@ -73,39 +81,47 @@ class PrefillWindow:
         return int(self._size_class(job).limit)
 
     def engines(self, job: Job, fleet_prefill_s: float) -> float:
-        """Estimate how many engines the address hides, from a prompt's best TTFT on just one.
+        """Estimate the number of engines behind a router.
 
-        `fleet_prefill_s` is the same prefill by the step model, which sees them as one fast engine.
+        One prompt's TTFT shows the speed of a single engine. `fleet_prefill_s` is the same prefill
+        at the speed of all of them together, so the ratio of the two is their number.
         """
         size = self._size_class(job)
         best_ttft_s = size.min_ratio * _reference_ttft_s(job) if size.samples else 0.0
         return max(1, best_ttft_s / fleet_prefill_s)
 
-    def start(self, job: Job, others: Iterable[Probe], step_s: float, now_s: float) -> Probe:
+    def start(
+        self, job: Job, others: Iterable[TimedPrefill], step_s: float, now_s: float
+    ) -> TimedPrefill:
         reference_s = _reference_ttft_s(job)
         allowed_s = _LATE_FACTOR * self._size_class(job).mean_ratio * reference_s
         allowed_s += _LATE_STEPS * step_s
         peers, has_larger = count_prefills(job, others, now_s)
-        return Probe(now_s, reference_s, allowed_s, peers, is_alone=not (peers or has_larger))
+        return TimedPrefill(
+            now_s, reference_s, allowed_s, peers, is_alone=not (peers or has_larger)
+        )
 
-    def learn(self, job: Job, probe: Probe) -> None:
+    def learn(self, job: Job, timed: TimedPrefill) -> None:
         """Adjust the limit by the job's TTFT. A job that ended with no token changes nothing."""
         if job.progress.first_token_s is None:
             return
-        size, ttft_s = self._size_class(job), job.progress.first_token_s - probe.sent_s
-        if probe.is_alone:
-            size.note_solo_ttft(ttft_s / probe.reference_ttft_s)
-        in_flight = probe.peers + 1
+        size, ttft_s = self._size_class(job), job.progress.first_token_s - timed.sent_s
+        if timed.is_alone:
+            size.note_solo_ttft(ttft_s / timed.reference_ttft_s)
+        in_flight = timed.peers + 1
         if in_flight <= size.limit / 2:
             return  # The limit was far from reached, so this TTFT says nothing about it.
-        waited_s = probe.sent_s - job.state.arrival_s
-        lateness = ttft_s / (probe.allowed_ttft_s + _LATE_SHARE_OF_WAIT * waited_s)
-        if lateness <= 1 or not (probe.peers and size.samples):
+        waited_s = timed.sent_s - job.state.arrival_s
+        lateness = ttft_s / (timed.allowed_ttft_s + _LATE_SHARE_OF_WAIT * waited_s)
+        if lateness <= 1 or not (timed.peers and size.samples):
             size.limit += 1
         elif size.limit < _INITIAL_LIMIT and size.samples < _SOLO_SAMPLES:
-            size.limit = 1  # Measure more prompts alone: the first few may have been lucky.
+            # The baseline TTFT rests on few samples, which may be too low by chance. Send one
+            # prompt at a time until there are enough.
+            size.limit = 1
         else:
-            # Prefills that were sent together all report one queue, so together they only halve it.
+            # Concurrent prefills are all late because of the same queue in the engine. This floor
+            # keeps them from cutting the limit by more than half between them.
             floor = min(size.limit, in_flight / 2)
             size.limit = max(floor, size.limit - (lateness - 1))
 
@@ -114,13 +130,13 @@ class PrefillWindow:
         return self._sizes[int(math.log(steps, _SIZE_FACTOR))]
 
 
-def count_prefills(job: Job, probes: Iterable[Probe], now_s: float) -> tuple[int, bool]:
+def count_prefills(job: Job, others: Iterable[TimedPrefill], now_s: float) -> tuple[int, bool]:
     """How many prefills of about the job's size are under way, and whether a larger one is."""
     own_s = _reference_ttft_s(job)
     ratios = [
-        probe.reference_ttft_s / own_s
-        for probe in probes
-        if now_s - probe.sent_s < _EXPIRY_FACTOR * probe.allowed_ttft_s
+        timed.reference_ttft_s / own_s
+        for timed in others
+        if now_s - timed.sent_s < _EXPIRY_FACTOR * timed.allowed_ttft_s
     ]
     peers = sum(1 / _SIZE_FACTOR <= ratio <= _SIZE_FACTOR for ratio in ratios)
     return peers, max(ratios, default=0) > _SIZE_FACTOR

@@ -16,12 +16,15 @@ _USAGE_TOLERANCE = 0.03
 _FREE_USAGE = 0.05
 # We send this share more than the learned slots, so that a higher limit would show itself.
 _EXTRA_SLOTS_SHARE = 0.05
-# Learned slots are dropped after this many reports below them: a slow spell can mimic a limit.
+# An inferred `max_num_seqs` is forgotten after this many scrapes in a row show fewer sequences
+# running, because a spell of very slow steps can look like such a limit.
 _SLOTS_EXPIRY_REPORTS = 16
-# An engine with no usage gauge is kept this share over its known size, so that it stays full.
-_PROBE_MARGIN = 0.02
-# After a queue, that engine's limit rises by this share. The rise doubles with each report.
-_FIRST_PROBE_RISE = 0.001
+# On an engine with no KV usage metric, we admit this share more KV tokens than are known to fit, so
+# that the engine stays full.
+_TRIAL_MARGIN = 0.02
+# After we cut the KV budget because requests queued inside an engine, we raise it again by
+# this share. The share doubles with each scrape that shows no queue.
+_FIRST_TRIAL_RISE = 0.001
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,18 +38,18 @@ class Capacity:
     context_tokens: int | None = None  # The longest sequence: vLLM's `max_model_len`.
     prefix_caching: bool = False
     up_front_tokens: int = 0  # TGI and TensorRT-LLM allocate output early, in chunks of this size.
-    min_kv_tokens: int | None = (
-        None  # A size that surely fits, from which such an engine is probed.
-    )
+    min_kv_tokens: int | None = None  # A size known to fit. The search for more starts from it.
     overflow_is_fatal: bool = False  # llama.cpp fails all running requests instead of preempting.
     size_unknown: bool = False  # It states no size, or is a router whose gauges show one engine.
     is_configured: bool = False  # The operator set `kv_tokens`, so we never use more.
-    kept_back_share: float = 0.0  # SGLang reserves this share of the `max_tokens` still unused...
-    most_kept_back_tokens: float = 0.0  # ...up to this many tokens for each sequence.
+    # SGLang reserves KV for this share of the tokens that a request's `max_tokens` still allows.
+    kept_back_share: float = 0.0
+    # The most KV tokens that SGLang reserves for one sequence's future output.
+    most_kept_back_tokens: float = 0.0
 
 
 class Report(NamedTuple):
-    """An engine's gauges, without frozen pages and without other clients' requests."""
+    """One scrape of an engine's metrics, with the requests that bypassed this gateway taken out."""
 
     running: int
     waiting: int  # Queued inside the engine for memory, a slot or their turn to prefill.
@@ -68,19 +71,23 @@ class Calibration:
 
     def __init__(self, capacity: Capacity) -> None:
         self.capacity = capacity
-        self.kv_tokens = float(capacity.kv_tokens)  # For requests like the recent ones.
+        # The estimated KV capacity. On hybrid models it depends on the lengths of recent requests.
+        self.kv_tokens = float(capacity.kv_tokens)
         self.slots: int | None = None  # None until a queue has shown a limit on sequences.
-        self.has_held_a_job = False  # Set when a job waits for this memory. A report clears it.
+        # True if our KV budget has kept a job waiting since the last scrape of the metrics.
+        self.job_waited_for_memory = False
         self._most_tokens = capacity.kv_tokens if capacity.is_configured else math.inf
         self._last_report = Report(0, 0)
-        self._last_bounds = 0.0, math.inf  # The least and most KV size that it allowed.
+        # The lower and upper bounds on the KV capacity that the previous scrape implied.
+        self._last_bounds = 0.0, math.inf
         self._was_out_of_slots = False
         self._reports_below_slots = 0
-        # An engine that allocates up front has no usage gauge, so its size is found by probing.
-        self._probe_tokens = math.inf
+        # Engines that reserve a request's output KV at admission, such as TGI, have no metric for
+        # it. We find their size by raising this limit until requests queue inside.
+        self._trial_tokens = math.inf
         if capacity.up_front_tokens:
-            self._probe_tokens = capacity.min_kv_tokens or capacity.kv_tokens
-        self._probe_rise = 1.0
+            self._trial_tokens = capacity.min_kv_tokens or capacity.kv_tokens
+        self._trial_rise = 1.0
         self._most_held_tokens = 0.0
 
     @property
@@ -90,8 +97,11 @@ class Calibration:
 
     @property
     def budget_tokens(self) -> float:
-        """What running requests may hold. It is below the size only while that is being probed."""
-        return min(self.cache_tokens, self._probe_tokens)
+        """The KV tokens that running requests may hold.
+
+        This is the cache's size, or less while we are still searching for an unknown size.
+        """
+        return min(self.cache_tokens, self._trial_tokens)
 
     @property
     def known_slots(self) -> int:
@@ -107,21 +117,27 @@ class Calibration:
         return min(limit, self.capacity.max_sequences)
 
     def observe(self, report: Report | None, sent: Sequence[Sent], shared_tokens: float) -> None:
-        """`sent` is oldest first. `shared_tokens` are the prefixes that several of them hold."""
+        """Update the estimates of KV size and slots from one scrape of the engine's metrics.
+
+        `sent` has our requests on the engine, oldest first. `shared_tokens` is the number of prefix
+        tokens that several of them hold together.
+        """
         report = report or Report(0, 0)
         running, queued = _split(sent, report.running)
         held_tokens = shared_tokens + sum(each.tokens for each in running) if running else 0
         if not report.waiting:
             queued = []
         if self.capacity.up_front_tokens:
-            self._probe_size(held_tokens, queued)
+            self._search_for_size(held_tokens, queued)
         elif report.usage is not None and not self.capacity.overflow_is_fatal:
             prefill_tokens = sum(each.tokens for each in running if not each.is_decoding)
             self._learn_size(report, held_tokens, prefill_tokens)
-            self._learn_slots(report, not prefill_tokens and self._has_room(report, queued))
+            self._learn_slots(
+                report, not prefill_tokens and self._queues_beside_free_memory(report, queued)
+            )
         else:
             self.slots, self._last_bounds = None, (0.0, math.inf)
-        self._last_report, self.has_held_a_job = report, False
+        self._last_report, self.job_waited_for_memory = report, False
 
     def _learn_size(self, report: Report, held_tokens: float, prefill_tokens: float) -> None:
         """The size is the tokens that running requests hold, divided by the usage gauge."""
@@ -138,12 +154,13 @@ class Calibration:
         self.kv_tokens = min(self.kv_tokens, max(most, last_most))
         self._last_bounds = least, most
 
-    def _has_room(self, report: Report, queued: Sequence[Sent]) -> bool:
+    def _queues_beside_free_memory(self, report: Report, queued: Sequence[Sent]) -> bool:
         """Whether a request has queued since the previous report although memory is free."""
         if not (queued and report.running) or queued[0].is_new:
             return False
         usage = report.usage or 0
-        # After a preemption, any queued request may be the one that the others wait behind.
+        # A preemption reorders the engine's queue, so assume that the largest queued request is
+        # first, and that it needs memory.
         largest_usage = max(each.tokens for each in queued) / self.kv_tokens
         return usage + max(largest_usage, usage / report.running) < 1 - _FREE_USAGE
 
@@ -159,20 +176,25 @@ class Calibration:
         if self._reports_below_slots >= _SLOTS_EXPIRY_REPORTS:
             self.slots = None
 
-    def _probe_size(self, held_tokens: float, queued: Sequence[Sent]) -> None:
-        """Raise the limit while it holds jobs back, until requests queue inside the engine."""
+    def _search_for_size(self, held_tokens: float, queued: Sequence[Sent]) -> None:
+        """Find the KV size of an engine that has no usage metric.
+
+        Raise our KV budget while it keeps jobs waiting, and cut it when the engine itself queues.
+        """
         self._most_held_tokens = max(self._most_held_tokens, held_tokens)
         if queued and held_tokens and self._last_report.waiting:
             first = queued[0]
             if not first.is_new and held_tokens + first.tokens < self._most_held_tokens:
-                self._most_held_tokens = held_tokens  # It would have fitted before: a smaller size.
-            margin_tokens = max(_PROBE_MARGIN * self._most_held_tokens, first.tokens / 2)
-            self.kv_tokens = self._probe_tokens = self._most_held_tokens + margin_tokens
-            self._probe_rise = _FIRST_PROBE_RISE
-        elif self.has_held_a_job and not queued:
-            self._probe_tokens = min(self._probe_tokens * (1 + self._probe_rise), self._most_tokens)
-            self._probe_rise = min(1.0, 2 * self._probe_rise)
-            self.kv_tokens = max(self.kv_tokens, self._probe_tokens)
+                # The engine is queueing at a load that used to fit, so lower our estimate of its
+                # size.
+                self._most_held_tokens = held_tokens
+            margin_tokens = max(_TRIAL_MARGIN * self._most_held_tokens, first.tokens / 2)
+            self.kv_tokens = self._trial_tokens = self._most_held_tokens + margin_tokens
+            self._trial_rise = _FIRST_TRIAL_RISE
+        elif self.job_waited_for_memory and not queued:
+            self._trial_tokens = min(self._trial_tokens * (1 + self._trial_rise), self._most_tokens)
+            self._trial_rise = min(1.0, 2 * self._trial_rise)
+            self.kv_tokens = max(self.kv_tokens, self._trial_tokens)
 
 
 def _split(sent: Sequence[Sent], running_sequences: int) -> tuple[list[Sent], list[Sent]]:
@@ -182,7 +204,7 @@ def _split(sent: Sequence[Sent], running_sequences: int) -> tuple[list[Sent], li
     for each in sorted(sent, key=lambda each: not each.is_decoding):
         if running_sequences <= 0:
             queued.append(each)
-        else:  # The engine may run only some of a request's sequences.
+        else:  # A request with several sequences can be partly running and partly queued.
             share = min(1, running_sequences / each.sequences)
             running.append(each._replace(tokens=share * each.tokens))
         running_sequences -= each.sequences

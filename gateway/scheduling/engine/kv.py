@@ -14,7 +14,7 @@ import numpy as np
 from gateway.scheduling.engine.calibration import Capacity
 from gateway.scheduling.job import Job
 
-# The length in steps of a line that must never be assumed to end.
+# The duration, in steps, of a job whose KV tokens must never be projected as freed.
 _ENDLESS_STEPS = 1e9
 # Where overflow is fatal, a job with no `max_tokens` keeps this share of the context length free.
 _UNBOUNDED_OUTPUT_SHARE = 1 / 8
@@ -29,22 +29,28 @@ class KvLine(NamedTuple):
 
     @classmethod
     def at(cls, step: float, tokens: float, slope: float, steps_left: float) -> "KvLine":
-        """The line of a job that holds `tokens` at `step`."""
+        """The linear KV projection of a job that holds `tokens` at `step`."""
         return cls(tokens - slope * step, slope, step + steps_left)
 
     def tokens_at(self, step: float) -> float:
         return self.base + self.slope * step
 
 
+EMPTY_LINE = KvLine(0, 0, 0)
+
+
 class Holdings(NamedTuple):
-    """What one replica has running on an engine. Step 0 of its lines is the time of writing."""
+    """The projected KV use of one gateway replica's jobs on an engine, as shared through Redis.
+
+    Steps are counted from the moment at which the replica published it.
+    """
 
     lines: list[KvLine]
     sequences: int
 
 
 class KvTotals:
-    """Running sums over a set of lines, so that most admissions need no pass over the jobs."""
+    """Running totals of the jobs' projected KV use, so that most checks need no pass over them."""
 
     def __init__(self, lines: Iterable[KvLine] = ()) -> None:
         self.base = self.slope = 0.0
@@ -53,40 +59,54 @@ class KvTotals:
             self.add(line)
 
     def add(self, line: KvLine, sign: int = 1) -> None:
-        """Add a line, or with a `sign` of -1 take it out again."""
+        """Add one job's projected KV use to the totals, or with a `sign` of -1 remove it."""
         self.base += sign * line.base
         self.slope += sign * line.slope
         self.sum_of_peaks += sign * line.tokens_at(line.end)
 
 
 def peak_tokens(lines: Sequence[KvLine], step: float) -> float:
-    """The highest total of the lines after `step`. A line past its end counts for one more step."""
+    """The peak of the jobs' total projected KV use after `step`.
+
+    A job that should have ended already is assumed to run for one more step.
+    """
     rows = np.fromiter(chain.from_iterable(lines), float, 3 * len(lines)).reshape(-1, 3)
-    # With the last to end first, a cumulative sum covers the jobs that still run at each end.
+    # Sort by end step, descending. Each cumulative sum then covers the jobs that are still running
+    # at that end step.
     base, slope, end = rows[(-rows[:, 2]).argsort()].T
     return float((base.cumsum() + slope.cumsum() * np.maximum(end, step + 1)).max())
 
 
 def project(
-    job: Job, capacity: Capacity, own_prompt: int, produced: float, expected: float, step: float
+    job: Job, capacity: Capacity, shared_tokens: int, produced: float, step: float, optimistic: bool
 ) -> KvLine:
-    """A job's line, by the way that this kind of engine allocates.
+    """Project a job's KV use over future steps. Each sequence has `produced` tokens at `step`.
 
-    `own_prompt` is its prompt's KV tokens without shared prefixes. Each sequence has `produced`
-    tokens at `step`, and is `expected` to reach so many.
+    `shared_tokens` of its prompt are left out, since other jobs hold them too and they are counted
+    once elsewhere. If `optimistic`, the shortest likely answer is assumed in place of the median.
     """
-    max_output = longest_output(job, capacity)
+    prompt, max_output = prompt_tokens(job, capacity) - shared_tokens, longest_output(job, capacity)
     if capacity.overflow_is_fatal or capacity.up_front_tokens:
         output = _allocated_output(job, capacity, produced, max_output)
-        return KvLine.at(step, own_prompt + job.sequences * output, 0, _ENDLESS_STEPS)
-    block_padding = -(own_prompt // job.sequences + expected) % capacity.block_tokens
+        return KvLine.at(step, prompt + job.sequences * output, 0, _ENDLESS_STEPS)
+    if optimistic:
+        expected = max(job.forecast.low, job.state.preempted_tokens)
+    else:
+        longest = job.max_output or _rest_of_context(job, capacity)
+        expected = min(job.forecast.median_after(int(produced)), longest)
+    block_padding = -(prompt // job.sequences + expected) % capacity.block_tokens
     unused_output = max(0, max_output - expected)
     kept_back = min(capacity.kept_back_share * unused_output, capacity.most_kept_back_tokens)
-    tokens = own_prompt + job.sequences * (produced + block_padding + kept_back)
+    tokens = prompt + job.sequences * (produced + block_padding + kept_back)
     return KvLine.at(step, tokens, job.sequences, max(1, expected - produced))
 
 
-def rest_of_context(job: Job, capacity: Capacity) -> int:
+def prompt_tokens(job: Job, capacity: Capacity) -> int:
+    """The KV tokens of a job's prompt. Without prefix caching, each of `n` choices has a copy."""
+    return job.prompt_tokens * (1 if capacity.prefix_caching else job.choices)
+
+
+def _rest_of_context(job: Job, capacity: Capacity) -> int:
     """The most tokens that a sequence can produce before it reaches the context length."""
     context = capacity.context_tokens or capacity.kv_tokens
     return max(1, context - job.prompt_tokens // job.sequences)
@@ -94,16 +114,20 @@ def rest_of_context(job: Job, capacity: Capacity) -> int:
 
 def longest_output(job: Job, capacity: Capacity) -> int:
     """The most tokens that a sequence can produce, given the request's `max_tokens` too."""
-    rest = rest_of_context(job, capacity)
+    rest = _rest_of_context(job, capacity)
     return min(job.stated_max_output or rest, rest)
 
 
 def _allocated_output(job: Job, capacity: Capacity, produced: float, max_output: int) -> float:
-    """The output tokens to reserve for each sequence, where they cannot be taken step by step."""
+    """The output KV to reserve for each sequence, on TGI, TensorRT-LLM and llama.cpp.
+
+    Unlike vLLM, these either allocate it in advance, or cannot recover if it runs out.
+    """
     if capacity.overflow_is_fatal:
         if job.stated_max_output:
             return max_output
-        # The server's relay stops such a job before it can overflow (forwarding/guests.py).
+        # A job with no `max_tokens` gets only some room ahead of its output. The HTTP relay cuts it
+        # off before it can overflow the cache (server/forwarding/guests.py).
         ahead = _UNBOUNDED_OUTPUT_SHARE * (capacity.context_tokens or capacity.kv_tokens)
         return min(max_output, produced + max(ahead, job.forecast.low))
     if max_output <= (chunk := capacity.up_front_tokens):

@@ -25,11 +25,12 @@ class Node:
     start: int  # The number of prompt tokens before that block.
     keys: list[int]
     ends: list[int]
-    tail_tokens: int = 0  # What an ended job left behind the last whole block, mostly its answer.
+    # The cached tokens after the prompt's last hashed block. Most of them are the answer.
+    tail_tokens: int = 0
     children: int = 0
     holders: set[Job] = field(default_factory=set)
     leased_until_s: float = -math.inf  # Its session is expected to send a turn before this time.
-    tenant: str = ""  # The tenant of that session.
+    tenant: str = ""  # The tenant of the session whose history this node holds.
 
     @property
     def tokens(self) -> int:
@@ -48,7 +49,7 @@ class Node:
 
 
 class PrefixCache:
-    """The tree of one engine. The prompt of a job that it holds is never evicted."""
+    """A radix tree that mirrors one engine's prefix cache. Running jobs' prompts are pinned."""
 
     def __init__(self) -> None:
         self.shared_tokens = 0  # In nodes that two or more running jobs hold, each counted once.
@@ -58,7 +59,11 @@ class PrefixCache:
         self._leased: set[Node] = set()
 
     def match(self, job: Job) -> tuple[int, int, int]:
-        """A job's cached tokens; how many of those running jobs hold; and how many jobs do."""
+        """Look up a job's prompt in the prefix cache, and return three numbers.
+
+        They are the prompt tokens that are cached, how many of these are in use by running jobs,
+        and how many running jobs use them.
+        """
         if not (blocks := job.prefix.blocks_in(self._nodes)):
             return 0, 0, 0
         ends = job.prefix.ends
@@ -68,7 +73,11 @@ class PrefixCache:
         return ends[blocks - 1], 0, 0
 
     def hold(self, job: Job) -> tuple[Node, set[Job]]:
-        """Pin a starting job's prompt. Return its last node, and the jobs that now share more."""
+        """Pin a starting job's prompt in the cache.
+
+        Return the node at which the prompt ends, and the running jobs whose shared prefix has
+        grown.
+        """
         sharers: set[Job] = set()
         leaf = self._insert(job)
         for node in leaf.path():
@@ -97,7 +106,7 @@ class PrefixCache:
         return sharers
 
     def set_lease(self, job: Job, until_s: float) -> None:
-        """Change how long the cached history of a waiting turn is protected from new sessions."""
+        """Change until when the cached history of a waiting turn is protected from new sessions."""
         if node := self._history_of(job):
             self._lease(node, until_s, job.tenant)
 
@@ -107,7 +116,10 @@ class PrefixCache:
         return self._leased
 
     def unleased_tokens(self, wanted_tokens: float, now_s: float) -> float:
-        """How many of `wanted_tokens` LRU eviction would free before it reaches a leased node."""
+        """How many tokens, up to `wanted_tokens`, LRU eviction can free without harming a session.
+
+        It stops at the first history whose session is expected to send another turn.
+        """
         leased, tokens = self.leased(now_s), 0
         for node in self._idle:
             if node in leased or tokens >= wanted_tokens:
@@ -131,7 +143,10 @@ class PrefixCache:
                 self.idle_tokens += node.tokens
 
     def forget_history(self, job: Job) -> None:
-        """Drop a turn's history while another replica runs the turn, which counts its KV itself."""
+        """Drop a turn's cached history while another gateway replica runs that turn.
+
+        That replica reports the turn's KV use, so the history would otherwise count twice.
+        """
         if (node := self._history_of(job)) and not node.children:
             self._drop(node)
 
@@ -170,9 +185,8 @@ class PrefixCache:
 
     def _split(self, node: Node, blocks: int) -> Node:
         """Move the node's first `blocks` into a new parent, and return that parent."""
-        front = Node(
-            node.parent, node.first_block, node.start, node.keys[:blocks], node.ends[:blocks]
-        )
+        keys, ends = node.keys[:blocks], node.ends[:blocks]
+        front = Node(node.parent, node.first_block, node.start, keys, ends)
         front.children, front.holders = 1, set(node.holders)
         del node.keys[:blocks], node.ends[:blocks]
         node.parent, node.first_block, node.start = front, front.end_block, front.ends[-1]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from gateway.scheduling.engine import kv
-from gateway.scheduling.engine.aimd import PrefillWindow, Probe
+from gateway.scheduling.engine.aimd import PrefillWindow, TimedPrefill
 from gateway.scheduling.engine.calibration import Calibration, Capacity, Report, Sent
 from gateway.scheduling.engine.kv import Holdings, KvLine, KvTotals
 from gateway.scheduling.engine.prefix_cache import Node, PrefixCache, shared_prefix_tokens
@@ -18,9 +18,6 @@ from gateway.scheduling.sessions import CacheValue
 _PROBE_AFTER_IDLE_S = 10
 # A prefill or an answer that we cannot watch is assumed to overrun its estimate by at most this.
 _MAX_OVERRUN_FACTOR = 3
-# KV is reserved only as many steps ahead as it takes to prefill the whole cache this many times.
-# Keeping memory free for a more distant, uncertain peak costs more than a preemption would.
-_HORIZON_REFILLS = 4
 
 
 @dataclass(slots=True)
@@ -32,17 +29,21 @@ class RunningJob:
     stopwatch: Stopwatch
     work_s: float  # The time that its prefill and decoding are expected to add to the steps.
     first_step: float  # The step at which it is expected to start decoding.
-    kv_line: KvLine
+    kv_line: KvLine = kv.EMPTY_LINE
     cache_leaf: Node | None = None  # The end of its prompt in the prefix cache, if there is one.
-    probe: Probe | None = None  # Set until its first token, if the engine's size is unknown.
+    # The TTFT measurement for the AIMD limit. Only streamed jobs on engines of unknown size have
+    # one.
+    timed_prefill: TimedPrefill | None = None
 
 
 class EngineState:
     """The scheduler's account of one engine.
 
-    Only `start` and `finish` add and remove jobs; none expires on a timer. Call `advance` before
-    reading anything that depends on the time. An `optimistic` engine reserves KV for the shortest
-    likely answer, as the paper's A_min does. Given `terms` fix the step time, for simulations.
+    Only `start` and `finish` add and remove jobs, and none expires on a timer. Call `advance`
+    before reading anything that depends on the time.
+
+    If `optimistic`, KV is reserved only for each job's shortest likely answer. If `terms` is
+    passed, the step-time model has those coefficients and learns nothing, which suits simulations.
     """
 
     def __init__(
@@ -51,7 +52,9 @@ class EngineState:
         self.name = name
         self.open = True  # False while it is down, drained or paused: it gets no new jobs.
         self.refused_routes: Collection[str] = ()
-        self.share = 1.0  # The part of it that we may use. Below 1 only while Redis is down.
+        # The fraction of the engine that this gateway replica may use. It is below 1 only while
+        # Redis is down, when replicas cannot see each other's jobs.
+        self.share = 1.0
         self.now_s = 0.0
         self.jobs: dict[Job, RunningJob] = {}  # The running jobs of this replica, oldest first.
         self.calibration = Calibration(capacity)
@@ -62,15 +65,18 @@ class EngineState:
         self.window = PrefillWindow()
         self.needs_probe = False  # It was slow and then idle, so the next job measures it again.
         self.paced_until_s = 0.0  # No background job starts before this time (see background.py).
-        self.changes = 0  # Counts starts and finishes, so that replicas publish only after one.
+        # Goes up whenever a job starts or ends. This gateway tells the other replicas about its
+        # running jobs only when it has changed.
+        self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Totals over all jobs so far, for the metrics.
-        # Sums over `jobs`, of their sequences, `work_s`, log(`work_s`) and expected output steps.
+        # Sums over `jobs`, of their sequences, `work_s`, log(`work_s`) and expected output tokens.
         self.own_sequences = 0
-        self.work_s = self.log_work = self.expected_steps = 0.0
-        self.overrun_steps = 0.0  # The steps by which jobs have outrun their forecasts' upper ends.
+        self.work_s = self.log_work = self.expected_tokens = 0.0
+        self.overrun_tokens = 0.0  # Output tokens of running jobs beyond their predicted maximum.
         self.remote_sequences, self.remote_tokens = 0, 0.0  # What other replicas run here.
         self._remote_lines: list[KvLine] = []
-        self._kv = KvTotals()  # Of our own lines and the remote ones.
+        # The totals of the projected KV use of all jobs on the engine, other replicas' included.
+        self._kv = KvTotals()
         self._context_tokens = 0.0  # The KV tokens that our jobs read in a decode step.
         self._tokenless: list[RunningJob] = []  # The rows of `jobs` that have no first token yet.
         self._optimistic = optimistic
@@ -79,7 +85,10 @@ class EngineState:
 
     @property
     def capacity(self) -> Capacity:
-        """The capacity as stated. Setting another one discards what was learned about the old."""
+        """The capacity that the engine reports, or that the operator configured.
+
+        Assigning a different value discards the KV size and slots that were learned.
+        """
         return self.calibration.capacity
 
     @capacity.setter
@@ -125,9 +134,10 @@ class EngineState:
 
     @property
     def token_delay_s(self) -> float:
-        """Placement's price for one output token here: a full cache's step time, by how full it is.
+        """An estimate of the delay for each output token here, by which engines are compared.
 
-        Leased histories count as load, since their sessions will be back.
+        It is the step time with a full KV cache, multiplied by how full the engine is. The cached
+        histories of sessions that are expected to return count as in use.
         """
         if self._token_delay_s is None:
             model, cache_tokens = self.step_model, self.calibration.cache_tokens
@@ -142,8 +152,9 @@ class EngineState:
             return
         elapsed_s, self.now_s = now_s - self.now_s, now_s
         sequences, context_tokens = self.sequences, self._context_tokens + self.remote_tokens
-        for row in self._update_tokenless():
-            if row.job.streamed:  # It is known not to be decoding yet.
+        self._end_prefills()
+        for row in self._tokenless:
+            if row.job.streamed:  # A streamed job with no token yet is not decoding.
                 sequences -= row.job.sequences
                 context_tokens -= row.job.choices * row.job.prompt_tokens
         self.meter.advance(elapsed_s, sequences, context_tokens)
@@ -159,16 +170,15 @@ class EngineState:
         ahead, seconds = self.queued_prefills(), self.prefill_s(job, cached)
         due_s = seconds + (max(now_s, ahead[-1].prefill.due_s) if ahead else now_s)
         work = self.step_model.prefill_work(cached, job.state.history_tokens, job.prompt_tokens)
-        # The step model sees hidden engines as one fast engine, which a single TTFT would refute.
+        # Behind a router, the step-time model treats all the engines as one fast engine. A single
+        # TTFT shows only one of them, so the model must not learn its prefill speed from it.
         is_alone = not (ahead or self.capacity.size_unknown)
         prefill = Prefill(work, seconds, now_s, due_s, is_alone)
         watch = meter.start(job, prefill, self._pending_prefills())
         first_step = meter.step + (due_s - now_s) / meter.step_s
-        row = RunningJob(
-            job, prefill, watch, self.added_s(job, cached), first_step, KvLine(0, 0, 0)
-        )
+        row = RunningJob(job, prefill, watch, self.added_s(job, cached), first_step)
         if self.capacity.size_unknown and job.streamed:
-            row.probe = self.window.start(job, self.probes(), meter.step_s, now_s)
+            row.timed_prefill = self.window.start(job, self.timed_prefills(), meter.step_s, now_s)
         self.jobs[job], self.needs_probe = row, False
         self._tokenless.append(row)
         self._count(row, +1)
@@ -182,16 +192,13 @@ class EngineState:
     def finish(self, job: Job, output_tokens: int | None = None, lease_s: float = 0.0) -> None:
         """Remove a running job. Pass `output_tokens`, for each sequence, only if it completed."""
         row, self._finished_s = self.jobs.pop(job), self.now_s
-        self._tokenless = [other for other in self._tokenless if other is not row]
-        if row.probe:
-            self.window.learn(job, row.probe)
+        pending = self._pending_prefills()
         if output_tokens:
-            pending = self._pending_prefills()
             self.meter.stop(row.stopwatch, output_tokens, pending, self.own_sequences, self.now_s)
         self._count(row, -1)
         self._kv.add(row.kv_line, -1)
         if not self.jobs:  # Start the sums afresh, so that rounding errors cannot build up.
-            self._context_tokens = self.work_s = self.log_work = self.expected_steps = 0.0
+            self._context_tokens = self.work_s = self.log_work = self.expected_tokens = 0.0
             self._kv = KvTotals(self._remote_lines)
         if row.cache_leaf:
             tokens = job.sequences * (output_tokens or 0)
@@ -210,7 +217,11 @@ class EngineState:
             self.meter.note_queue(report.running, report.waiting + report.deferred, now_s)
 
     def probe_if_idle(self) -> None:
-        """Ask for a job if none has come for a while, or a slow engine could never recover."""
+        """Set `needs_probe` if the engine has been idle for a while, so that it gets the next job.
+
+        An engine that was once measured as slow would otherwise get no work, and never be measured
+        again.
+        """
         is_idle = not self.sequences and self.now_s - self._finished_s > _PROBE_AFTER_IDLE_S
         if is_idle and not self.needs_probe:
             self.needs_probe = True
@@ -223,39 +234,39 @@ class EngineState:
             return job.progress.tokens / job.sequences
         if self._is_prefilling(row := self.jobs[job]):
             return 0.0
-        steps = self.meter.step - row.first_step
-        return max(
-            0.0, min(steps, _MAX_OVERRUN_FACTOR * job.forecast.high, job.max_output or steps)
-        )
+        steps = max(0.0, self.meter.step - row.first_step)
+        return min(steps, _MAX_OVERRUN_FACTOR * job.forecast.high, job.max_output or steps)
 
     def prefill_s(self, job: Job, cached_tokens: int) -> float:
         return self.step_model.prefill_s(cached_tokens, job.state.history_tokens, job.prompt_tokens)
 
     def added_s(self, job: Job, cached_tokens: int) -> float:
         """The total time that a job's prefill and decoding would add to this engine's steps."""
-        output, growth = job.forecast.mean, job.sequences * job.forecast.mean_square / 2
-        context_tokens = job.choices * job.prompt_tokens * output + growth
-        decode_s = self.step_model.decode_s(job.sequences * output, context_tokens)
-        return self.prefill_s(job, cached_tokens) + decode_s
+        answer_s = self.step_model.answer_s(job, job.forecast.mean, job.forecast.mean_square)
+        return self.prefill_s(job, cached_tokens) + answer_s
 
     def queued_prefills(self) -> list[RunningJob]:
         """The running jobs whose prompts the engine has yet to prefill, oldest first."""
         return [row for row in self._tokenless if self._is_prefilling(row)]
 
-    def probes(self) -> list[Probe]:
+    def timed_prefills(self) -> list[TimedPrefill]:
         """The prefills that count against the AIMD window."""
-        return [row.probe for row in self._tokenless if row.probe and not row.job.progress.tokens]
+        return [
+            row.timed_prefill
+            for row in self._tokenless
+            if row.timed_prefill and not row.job.progress.tokens
+        ]
 
     def next_step_tokens(self) -> float:
         """The KV tokens that the running jobs will hold after one more step."""
         return round(self.used_tokens + self._kv.slope, 6)
 
     def peak_tokens_with(self, job: Job, shared_tokens: int, limit_tokens: float) -> float:
-        """The peak KV use if `job` started now, or a quicker bound on the same side of the limit."""
+        """The peak KV use if `job` started now. Far from the limit, a cheap bound is enough."""
         line, step = self._kv_line(job, shared_tokens, produced=0), self.meter.step
         if (at_least := round(self.used_tokens + line.tokens_at(step), 6)) > limit_tokens:
             return at_least
-        # Lines are redrawn only at each sample, so a job may have grown a little past its line.
+        # Each job's projected KV use is refreshed only every few steps, so allow for growth since.
         at_most = self.budget_tokens - self.spare_tokens + self._kv.slope * SAMPLE_STEPS
         if (at_most := at_most + line.tokens_at(line.end)) <= limit_tokens:
             return at_most
@@ -311,7 +322,7 @@ class EngineState:
         self._context_tokens += sign * row.job.choices * row.job.prompt_tokens
         self.work_s += sign * row.work_s
         self.log_work += sign * math.log(row.work_s or 1)
-        self.expected_steps += sign * row.job.forecast.mean
+        self.expected_tokens += sign * row.job.sequences * row.job.forecast.mean
 
     def _after_change(self) -> None:
         self._token_delay_s = None
@@ -321,32 +332,34 @@ class EngineState:
         """Bring the step time and the KV lines up to date with the tokens streamed so far."""
         watches = (row.stopwatch for row in self.jobs.values())
         self.meter.sample(watches, self._pending_prefills(), self.own_sequences, self.now_s)
-        self._context_tokens = self.overrun_steps = 0.0
+        self._context_tokens = self.overrun_tokens = 0.0
         for job, row in self.jobs.items():
             produced = self.produced(job)
             self._context_tokens += job.choices * job.prompt_tokens + job.progress.tokens
-            self.overrun_steps += max(0.0, produced - job.forecast.high)
+            self.overrun_tokens += job.sequences * max(0.0, produced - job.forecast.high)
             row.kv_line = self._kv_line(job, _shared_tokens(row), produced)
         self._kv = KvTotals(self._lines())
 
-    def _update_tokenless(self) -> list[RunningJob]:
-        """Drop the jobs that have begun to decode, and let the AIMD window learn their TTFTs."""
+    def _end_prefills(self) -> None:
+        """Note which jobs have begun to decode or have ended, and give their TTFTs to the AIMD."""
         rows, self._tokenless = self._tokenless, []
         for row in rows:
-            if not row.job.progress.tokens and (row.job.streamed or self._is_prefilling(row)):
+            is_waiting = row.job.streamed or self._is_prefilling(row)
+            if is_waiting and not row.job.progress.tokens and row.job in self.jobs:
                 self._tokenless.append(row)
-            elif row.probe:
-                self.window.learn(row.job, row.probe)
-                row.probe = None
-        return self._tokenless
+            elif row.timed_prefill:
+                self.window.learn(row.job, row.timed_prefill)
 
     def _pending_prefills(self) -> list[Prefill]:
-        return [row.prefill for row in self._update_tokenless()]
+        self._end_prefills()
+        return [row.prefill for row in self._tokenless]
 
     def _is_prefilling(self, row: RunningJob) -> bool:
         """An unstreamed prefill is taken to end when due, and a streamed one at its first token."""
         due_s = row.prefill.due_s
-        if row.job.streamed:  # If it stays silent far longer, it is buffered or reasons unseen.
+        # If a stream's first token is long overdue, assume that the prefill has ended, and that the
+        # output is being buffered or is hidden reasoning.
+        if row.job.streamed:
             due_s += _MAX_OVERRUN_FACTOR * (due_s - row.prefill.sent_s + self.meter.step_s)
         return not row.job.progress.tokens and self.now_s < due_s
 
@@ -354,7 +367,7 @@ class EngineState:
         return [row.kv_line for row in self.jobs.values()] + self._remote_lines
 
     def _project(self, jobs: Iterable[Job]) -> None:
-        """Redraw the KV lines of some running jobs."""
+        """Recompute the projected KV use of some running jobs."""
         for job in jobs:
             row = self.jobs[job]
             self._kv.add(row.kv_line, -1)
@@ -362,25 +375,14 @@ class EngineState:
             self._kv.add(row.kv_line)
 
     def _kv_line(self, job: Job, shared_tokens: int, produced: float) -> KvLine:
-        capacity, forecast = self.calibration.capacity, job.forecast
-        if self._optimistic:
-            expected = max(forecast.low, job.state.preempted_tokens)
-        else:
-            horizon_steps = _HORIZON_REFILLS * self.refill_s / self.step_model.terms.base_s
-            horizon = max(forecast.low, int(produced) + int(horizon_steps))
-            longest = job.max_output or kv.rest_of_context(job, capacity)
-            expected = min(forecast.median_after(int(produced)), horizon, longest)
-        own_prompt = self._prompt_kv_tokens(job) - shared_tokens
-        return kv.project(job, capacity, own_prompt, produced, expected, self.meter.step)
-
-    def _prompt_kv_tokens(self, job: Job) -> int:
-        """Without prefix caching, each of a request's `n` choices has its own copy of the prompt."""
-        return job.prompt_tokens * (1 if self.capacity.prefix_caching else job.choices)
+        step = self.meter.step
+        return kv.project(job, self.capacity, shared_tokens, produced, step, self._optimistic)
 
     def _as_sent(self, row: RunningJob) -> Sent:
-        """What the engine's gauges should show for a job, which is less than we reserve for it."""
+        """A job's current KV use without future growth, to compare with the engine's metrics."""
         job, produced = row.job, self.produced(row.job)
-        tokens = self._prompt_kv_tokens(job) - _shared_tokens(row) + job.sequences * produced
+        tokens: float = kv.prompt_tokens(job, self.capacity) - _shared_tokens(row)
+        tokens += job.sequences * round(produced)
         tokens += -tokens % (self.capacity.block_tokens * job.sequences)  # In whole blocks.
         if self.capacity.up_front_tokens:
             tokens = row.kv_line.base

@@ -43,8 +43,9 @@ class Stopwatch:
     prefill: Prefill
     started_s: float
     work_at_start: Work  # The engine's total work when the stopwatch started.
-    tokens_at_start: float = 0.0  # The job's output for each sequence at that time.
-    tokens: float = 0.0  # Its output at the last sample that saw new tokens.
+    tokens_at_start: float = 0.0  # The job's output tokens for each sequence when the timing began.
+    # The job's output tokens for each sequence, when we last polled it and found new ones.
+    tokens: float = 0.0
     sampled_s: float = 0.0
     sample: int = 0
 
@@ -54,11 +55,11 @@ class StepMeter:
 
     def __init__(self, model: StepModel, fixed_step_s: float | None = None) -> None:
         self.step_s = fixed_step_s or Terms().base_s  # The mean TPOT lately, prefills included.
-        self.step = 0.0  # How many steps have passed, at that rate.
+        self.step = 0.0  # The estimated number of engine steps so far: elapsed time over step time.
         self._model = model
         self._is_fixed = fixed_step_s is not None
         self._ewma_seconds = self._ewma_tokens = 0.0
-        self._prefill_work = Work()  # Of every prompt that was ever sent.
+        self._prefill_work = Work()  # The total of every prompt that was sent to the engine.
         self._sequence_seconds = self._context_token_seconds = 0.0
         self._samples = 0
         self._learned_s = self._queue_seen_s = -math.inf
@@ -70,6 +71,7 @@ class StepMeter:
         self._context_token_seconds += elapsed_s * context_tokens
 
     def note_prefill(self, work: Work) -> None:
+        """Count a prompt that was sent. Its prefill lengthens every answer that runs meanwhile."""
         self._prefill_work = Work(*map(add, self._prefill_work, work))
 
     def note_queue(self, running: int, waiting: int, now_s: float) -> None:
@@ -79,7 +81,7 @@ class StepMeter:
             self._queue_seen_s = now_s
 
     def start(self, job: Job, prefill: Prefill, pending: Sequence[Prefill]) -> Stopwatch:
-        """Start timing a job. `pending` are the prefills of jobs that have no token yet."""
+        """Start timing a job. `pending` are the prefills of the jobs that have no token yet."""
         watch = Stopwatch(job, prefill, prefill.sent_s, self._work_done(pending, prefill.sent_s))
         self.note_prefill(prefill.work)
         return watch
@@ -124,7 +126,8 @@ class StepMeter:
         self._learned_s = now_s
         work = Work(*map(sub, self._work_done(pending, now_s), watch.work_at_start))
         mean_batch = work.output_tokens / seconds, work.context_tokens / seconds
-        # The stopwatch's start is known only to within a sample, or else to within a step.
+        # We know when the timing began only to within one polling interval for a stream, and to
+        # within one step for any other job.
         relative_error = (SAMPLE_STEPS if was_sampled else 1) / steps
         if self._model.learn(_with_decoding(work, steps, *mean_batch), seconds, relative_error):
             self.restart(seconds / steps)
@@ -135,12 +138,15 @@ class StepMeter:
             self._model.learn(_with_decoding(prefill.work, 2, *mean_batch), ttft_s)
 
     def restart(self, step_s: float) -> None:
-        """Forget earlier measurements, so that the next one alone sets the step time."""
+        """Forget earlier measurements. `step_s` holds until the next one replaces it outright."""
         self.step_s = max(step_s, _MIN_STEP_S)
         self._ewma_seconds = self._ewma_tokens = 0.0
 
     def _update_step_s(self, seconds: float, tokens: float, batch: int) -> None:
-        """`seconds` and `tokens` are both summed over the sequences that were timed."""
+        """Add a measurement to the EWMA of the step time.
+
+        Some of the `batch` running sequences took `seconds` in total to decode `tokens` in total.
+        """
         if not self._is_fixed:
             decay = 1 / (1 + tokens / (_EWMA_STEPS * max(1, batch)))
             self._ewma_seconds = self._ewma_seconds * decay + seconds
@@ -148,10 +154,14 @@ class StepMeter:
             self.step_s = max(self._ewma_seconds / self._ewma_tokens, _MIN_STEP_S)
 
     def _work_done(self, pending: Sequence[Prefill], now_s: float) -> Work:
-        """The engine's total work so far. Its decode fields are summed over seconds, not steps."""
+        """The engine's total work so far, without what is left of the `pending` prefills.
+
+        The batch size and the context tokens are integrated over time. So the difference between
+        two totals, divided by the seconds between them, gives the mean batch.
+        """
         _, tokens, pairs, _, _, lost_s = self._prefill_work
         for position, prefill in enumerate(pending):
-            # Prefills run one after another, so only the first can be partly done.
+            # The engine prefills one prompt after another, so only the oldest can be partly done.
             left_s = max(0.0, prefill.due_s - now_s)
             is_under_way = position == 0 and left_s < prefill.seconds
             share_left = left_s / prefill.seconds if is_under_way else 1.0

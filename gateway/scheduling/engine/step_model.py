@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gateway.scheduling.job import Job
+
 
 class Terms(NamedTuple):
     """The coefficients of the step time. The defaults are typical of dense models."""
@@ -22,21 +24,25 @@ class Terms(NamedTuple):
     pair_s: float = 2e-9  # For each pair of tokens in a prefill's attention.
     sequence_s: float = 7e-5  # For each sequence in a decode step.
     context_s: float = 6e-8  # For each KV token that a decode step reads.
-    miss: float = 1.0  # The cost of restoring an evicted history over a prefill's. Offload cuts it.
+    # The time to restore evicted KV, divided by the time to recompute it. KV offload makes it
+    # small.
+    miss: float = 1.0
 
 
 class Work(NamedTuple):
-    """An amount of engine work. Each field is multiplied by the one in its position in `Terms`."""
+    """An amount of engine work. Its dot product with the coefficients in `Terms` gives seconds."""
 
     steps: float = 0.0
     prompt_tokens: float = 0.0
     pairs: float = 0.0
     output_tokens: float = 0.0
     context_tokens: float = 0.0
-    lost_s: float = 0.0  # The time that prefilling evicted histories from scratch would take.
+    # The time to recompute the tokens of earlier turns that the prefix cache had evicted.
+    lost_s: float = 0.0
 
 
-# The covariance of log(terms) that an unknown overall speed adds. It does not affect `miss`.
+# The Kalman filter's uncertainty about an engine's overall speed. It scales all the step time's
+# coefficients together, except the last one, which is a ratio and not a time.
 _SPEED_COVARIANCE = np.pad(np.full((len(Terms()) - 1,) * 2, 2.0), (0, 1))
 # The prior covariance: engines differ far more in overall speed than in the ratios of their terms.
 _PRIOR_COVARIANCE = np.eye(len(Terms())) + _SPEED_COVARIANCE
@@ -66,12 +72,15 @@ class StepModel:
         return (end - start) * (self.terms.prefill_s + self.terms.pair_s * (start + end) / 2)
 
     def prefill_s(self, cached: int, history: int, prompt: int) -> float:
-        """The prefill time of `prompt` tokens: `cached` are a hit, and `history` ran before."""
+        """The time to prefill a prompt of `prompt` tokens, of which `cached` hit the prefix cache.
+
+        The first `history` tokens were in an earlier turn, so KV offload may restore them cheaply.
+        """
         known = max(cached, history)
         return self.terms.miss * self.compute_s(cached, known) + self.compute_s(known, prompt)
 
     def prefill_work(self, cached: int, history: int, prompt: int) -> Work:
-        """The same prefill as `prefill_s` times, as an amount of work to learn from."""
+        """Like `prefill_s`, but return the counts of work, from which the model can be fitted."""
         known = max(cached, history)
         pairs = (prompt**2 - known**2) / 2
         return Work(prompt_tokens=prompt - known, pairs=pairs, lost_s=self.compute_s(cached, known))
@@ -79,6 +88,12 @@ class StepModel:
     def decode_s(self, output_tokens: float, context_tokens: float) -> float:
         """The time, beyond the base, to decode `output_tokens` while reading `context_tokens`."""
         return self.terms.sequence_s * output_tokens + self.terms.context_s * context_tokens
+
+    def answer_s(self, job: Job, output: float, output_square: float) -> float:
+        """The time, beyond the base, to decode `output` tokens in each of a job's sequences."""
+        # A sequence's context grows by a token a step, which adds up to output**2 / 2 reads.
+        reads = job.choices * job.prompt_tokens * output + job.sequences * output_square / 2
+        return self.decode_s(job.sequences * output, reads)
 
     def forget_speed(self) -> None:
         """Let the next sample set the overall speed, but keep the ratios between the terms."""

@@ -166,7 +166,7 @@ class Dispatcher:
         by_model, now_s = self._fleet.by_model, self._loop.time()
         self.scheduler.observing = self.settings.observe
         self.scheduler.set_engines(
-            {model: [each.state for each in engines] for model, engines in by_model.items()}
+            {model: [each.state for each in engines] for model, engines in by_model.items()}, now_s
         )
         self._down_since_s = {
             (model, route): self._down_since_s.get((model, route), now_s)

@@ -108,7 +108,7 @@ class Sizer:
 
 
 def _has_ample_room(state: EngineState, tokens: int) -> bool:
-    """Whether so many tokens would leave half of the budget free, so that a miscount is harmless."""
+    """Whether so many tokens would leave half of the budget free, so a miscount is harmless."""
     is_roomy = state.spare_tokens - tokens > state.budget_tokens / 2
     return is_roomy and not state.capacity.overflow_is_fatal
 

@@ -24,8 +24,7 @@ class _Backlog:
 def status(service: Service, now_s: float) -> dict[str, Any]:
     shared = service.dispatcher.shared
     by_tenant, by_class = _open_requests(service)
-    pools = set(service.dispatcher.scheduler.pools.values())
-    waiting = [job for pool in pools for backlog in pool.backlogs() for job in backlog.jobs]
+    waiting = service.dispatcher.scheduler.waiting_jobs()
     return {
         "ready": service.ready,
         "draining": service.draining,

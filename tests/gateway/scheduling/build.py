@@ -49,7 +49,7 @@ def holding(*jobs, **capacity):
 
 def scheduler(*engines, **policy):
     made = Scheduler(Policy(**policy))
-    made.set_engines({"m": engines})
+    made.set_engines({"m": engines}, 0)
     return made
 
 

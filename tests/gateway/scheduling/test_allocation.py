@@ -29,7 +29,7 @@ def overload(size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=Tr
         while len(view.jobs) < 250:
             new = job(1600, 1, stated_max_output=rng.randint(200, 600), prefix=system)
             if not view.fits(new):
-                view.calibration.has_held_a_job = True
+                view.calibration.job_waited_for_memory = True
                 break
             new.state.started_s = now - 0.5
             view.start(new)

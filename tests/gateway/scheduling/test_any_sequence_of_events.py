@@ -125,7 +125,8 @@ class Fleet(RuleBasedStateMachine):
     def reload(self, index, capacity, serves_b):
         self.engines[index].capacity = capacity
         self.scheduler.set_engines(
-            {"a": self.engines[:2]} | {"b": self.engines[1:]} if serves_b else {"a": self.engines}
+            {"a": self.engines[:2]} | {"b": self.engines[1:]} if serves_b else {"a": self.engines},
+            self.now_s,
         )
 
     @rule(index=engines, running=st.integers(0, 9), used=st.integers(0, 2000))
@@ -140,13 +141,11 @@ class Fleet(RuleBasedStateMachine):
         assert self.scheduler.waiting == len(queued)
 
     @invariant()
-    def only_waiting_jobs_are_parked_or_remembered(self):
+    def only_waiting_jobs_are_parked(self):
         for backlog in self.backlogs():
             assert len({each.tenant for each in backlog.jobs}) == 1
             assert backlog.rows == {each: row for row, each in enumerate(backlog.jobs)}
             assert backlog.parked <= set(backlog.jobs)
-        for pool in self.scheduler.pools.values():
-            assert all(each in self.live for each in pool._freshly_priced)
 
     def backlogs(self):
         return [each for pool in set(self.scheduler.pools.values()) for each in pool.backlogs()]

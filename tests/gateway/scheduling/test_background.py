@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.scheduling.engine.calibration import Report
 from gateway.scheduling.engine.step_model import Terms
 from gateway.scheduling.job import JobState, Wait
 from tests.gateway.scheduling.build import admit, job, new_engine, prefix, scheduler
@@ -106,3 +107,14 @@ def test_chats_on_another_replica_count_as_traffic():
     made = scheduler(engine := new_engine(1_000_000, terms=TERMS))
     made.remote_finished(job(10), engine.name, 10, now_s=0, age_s=0)
     assert len(admit(made, [line() for _ in range(50)])) == 1
+
+
+def test_lines_beside_chats_find_the_size_of_an_engine_that_states_none():
+    engine = new_engine(1 << 26, terms=TERMS, up_front_tokens=1024, min_kv_tokens=4096)
+    made, chat = scheduler(engine), job(2000, 1000)
+    admit(made, [chat])
+    chat.progress.tokens = 1
+    assert admit(made, [waiting := line(2000)], 1) == []
+    assert waiting.state.held_by == Wait.GOALS
+    engine.observe(Report(1, 0), 2)
+    assert admit(made, now_s=2) == [waiting]

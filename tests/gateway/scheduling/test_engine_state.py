@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -103,8 +105,7 @@ def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
     assert engine.jobs[long].kv_line.end == 100
     long.progress.tokens = 100
     engine.advance(100)
-    upper_quartile = 233
-    assert engine.jobs[long].kv_line.end == pytest.approx(upper_quartile, abs=2)
+    assert engine.jobs[long].kv_line.end == 150
 
 
 @given(st.integers(0, 10**7), st.sampled_from([UNCERTAIN, Forecast.exact(1), Forecast.exact(50)]))
@@ -144,3 +145,16 @@ def test_another_replicas_holdings_count_and_age():
     assert (ours.used_tokens, ours.own_tokens) == (540, 0)
     assert ours.fits(job(340, 60))
     assert not ours.fits(job(341, 60))
+
+
+@pytest.mark.parametrize(
+    "capacity", [{}, {"size_unknown": True}, {"up_front_tokens": 64}, {"prefix_caching": True}]
+)
+def test_the_test_of_room_changes_nothing(capacity):
+    engine = holding(first := job(400, prefix=prefix(1, 2)), job(300), **capacity)
+    first.progress.tokens, first.progress.first_token_s = 1, 5
+    before = pickle.dumps(engine)
+    assert (
+        len({engine.blocks(job(300, 100), waiting=1, spares_sessions=True) for _ in range(3)}) == 1
+    )
+    assert pickle.dumps(engine) == before

@@ -120,17 +120,6 @@ def test_eviction_reaches_a_leased_history_only_once_the_older_blocks_are_gone()
     assert cache.unleased_tokens(300, 10) == 300
 
 
-@pytest.mark.parametrize(
-    ("waiting", "resident_tokens"),
-    [(prompt(1, 2, 3, 4, history=3), 0), (prompt(1, 9), 300), (prompt(1, 8, 9, history=2), 300)],
-    ids=["its own turn", "a new session", "another session that was evicted"],
-)
-def test_only_a_sessions_own_turn_changes_its_lease(waiting, resident_tokens):
-    cache = cache_after(prompt(1, 2, 3), leased_until_s=10)
-    cache.set_lease(waiting, -math.inf)
-    assert leased_tokens(cache, 0) == resident_tokens
-
-
 def test_a_context_that_runs_for_another_replica_is_forgotten_but_not_its_system_prompt():
     cache = cache_after(prompt(1, 2), prompt(1, 3))
     cache.forget_history(prompt(1, 2, 4, history=2))
@@ -142,3 +131,14 @@ def test_even_a_huge_cache_keeps_a_bounded_number_of_prompts(monkeypatch):
     cache = cache_after(*(prompt(key) for key in range(50)), leased_until_s=10)
     cache.trim(10**9)
     assert (cache.idle_tokens, len(cache.leased(0))) == (10 * BLOCK, 10)
+
+
+@pytest.mark.parametrize(
+    ("waiting", "resident_tokens"),
+    [(prompt(1, 2, 3, 4, history=3), 0), (prompt(1, 9), 300), (prompt(1, 8, 9, history=2), 300)],
+    ids=["its own turn", "a new session", "another session that was evicted"],
+)
+def test_only_a_sessions_own_turn_changes_its_lease(waiting, resident_tokens):
+    cache = cache_after(prompt(1, 2, 3), leased_until_s=10)
+    cache.set_lease(waiting, -math.inf)
+    assert leased_tokens(cache, 0) == resident_tokens

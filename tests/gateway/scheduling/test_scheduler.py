@@ -1,9 +1,11 @@
 import ast
+import math
 from pathlib import Path
 
 import pytest
 
 import gateway.scheduling
+from gateway.scheduling.backlog import Backlog
 from gateway.scheduling.claims import Claim, ClaimKind
 from gateway.scheduling.job import Forecast, JobState, Wait
 from gateway.scheduling.policy import POLICIES, SOLVERS, Policy
@@ -121,14 +123,54 @@ def test_a_higher_class_goes_first_and_keeps_the_engine_for_itself():
 
 def test_a_full_model_does_not_block_another():
     made, other = Scheduler(Policy()), job(900, model="other")
-    made.set_engines({"m": [holding(job(900))], "other": [new_engine()]})
+    made.set_engines({"m": [holding(job(900))], "other": [new_engine()]}, 0)
     assert admit(made, [job(200), other]) == [other]
 
 
-def test_models_on_one_engine_share_its_budget_by_rank():
+@pytest.mark.parametrize("others", [[], [holding(job(1000))]], ids=["one pool", "two pools"])
+def test_models_on_one_engine_share_its_budget_by_rank(others):
     made, engine, small = Scheduler(Policy()), new_engine(), job(500, model="adapter")
-    made.set_engines({"m": [engine], "adapter": [engine]})
+    made.set_engines({"m": [engine, *others], "adapter": [engine]}, 0)
     assert admit(made, [job(900), small]) == [small]
+
+
+def test_a_round_tries_as_few_jobs_over_many_adapters_as_over_one_model(monkeypatch):
+    made, engine, tried = Scheduler(Policy()), holding(job(1000)), []
+    made.set_engines({str(number): [engine] for number in range(500)}, 0)
+    monkeypatch.setattr(Backlog, "reprice", lambda _, each: tried.append(each))
+    for number in range(1000):
+        made.submit(job(100, model=str(number % 500)), 0)
+    tried.clear()
+    assert (admit(made), len(tried)) == ([], 1)
+
+
+def test_many_pools_that_wait_are_looked_at_less_often():
+    def wake_at_s(pools):
+        made = Scheduler(Policy())
+        made.set_engines({str(number): [holding(job(1000))] for number in range(pools)}, 0)
+        admit(made, [job(100, model=str(number)) for number in range(pools)])
+        return made.step(0).wake_at_s
+
+    assert [wake_at_s(pools) for pools in (0, 1, 200)] == [math.inf, 0.05, 0.4]
+
+
+def test_an_adapters_jobs_follow_it_to_other_engines_and_back():
+    made, full, free = Scheduler(Policy()), holding(job(1000)), new_engine()
+    made.set_engines({"m": [full], "adapter": [full]}, 0)
+    base, first, second = job(600), job(600, model="adapter"), job(600, model="adapter")
+    assert admit(made, [base, first, second]) == []
+    made.set_engines({"m": [full], "adapter": [free]}, 1)
+    assert (admit(made, now_s=1), first.state.engine) == ([first], free.name)
+    made.set_engines({"m": [free], "adapter": [free]}, 2)
+    made.finish(first, 2, 10)
+    assert (admit(made, now_s=2), made.waiting_jobs()) == ([base], [second])
+
+
+def test_one_round_starts_a_bounded_number_of_jobs_and_the_next_comes_soon():
+    made = scheduler(new_engine(1 << 26, max_sequences=1 << 26, size_unknown=True))
+    assert len(admit(made, [job(10, streamed=False) for _ in range(600)])) == 256
+    started, _, _, wake_at_s = made.step(0)
+    assert (len(started), wake_at_s) == (256, 0.005)
 
 
 def test_load_spreads_by_each_engines_size():
@@ -192,7 +234,7 @@ def test_a_lower_class_takes_no_engine_that_a_higher_one_waits_for():
 @pytest.mark.parametrize("other", [{"model": "other"}, {"priority": 1}])
 def test_a_backlog_of_another_model_or_a_lower_class_leaves_the_fast_path_on(other):
     made, question = Scheduler(Policy()), job(5)
-    made.set_engines({"m": [holding(job(600))], "other": [holding(job(600))]})
+    made.set_engines({"m": [holding(job(600))], "other": [holding(job(600))]}, 0)
     admit(made, [job(600, **other) for _ in range(20)])
     made.submit(question, 0, at_once=True)
     assert question.state.engine
@@ -295,3 +337,12 @@ def test_only_while_redis_is_down_is_a_new_session_placed_by_its_hash(share, eng
     made.sessions.chance_of_return = lambda _: 1
     started = admit(made, [job(100, opening=7) for _ in range(4)])
     assert len({each.state.engine for each in started}) == engines_used
+
+
+def test_a_job_that_finds_no_room_at_arrival_or_yields_to_a_replica_has_its_reason():
+    made, large, small = scheduler(engine := holding(job(600))), job(600), job(5)
+    made.submit(large, 0, at_once=True)
+    made.finish(large, 0)
+    made.claims.remote = {engine.name: Claim(0, ClaimKind.TENANT_LEAD, -1.0)}
+    admit(made, [small])
+    assert (large.state.held_by, small.state.held_by) == (Wait.MEMORY, Wait.ORDER)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gateway.scheduling.admission import NO_LIMITS, load_with
 from gateway.scheduling.engine.step_model import Terms
 from gateway.scheduling.job import Wait
 from tests.gateway.scheduling.build import admit, job, new_engine, scheduler
@@ -73,3 +74,13 @@ def test_a_second_tenant_leaves_the_hold_on_and_its_questions_pass():
 def test_a_lower_classs_backlog_leaves_the_hold_on():
     waiting = [document(), *(document(priority=1) for _ in range(20))]
     assert admit(scheduler(crowded()), waiting) == []
+
+
+def test_a_request_with_several_choices_counts_as_so_many_requests():
+    def slowdown(requests, choices):
+        engine = new_engine(1_000_000, terms=GROWING)
+        for _ in range(requests):
+            engine.start(job(100, 100, sequences=choices, choices=choices))
+        return load_with(document(), engine, NO_LIMITS).slowdown
+
+    assert slowdown(10, choices=4) == pytest.approx(slowdown(40, choices=1), rel=0.02)
