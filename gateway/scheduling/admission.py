@@ -26,17 +26,19 @@ from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.sessions import is_resident
 
-# Prefills queued inside an engine may take this many base step times. We cannot reorder them there.
+# The total time of the prefills queued inside an engine is capped at this many times a step's fixed
+# time, because we can no longer reorder prompts once they are there.
 _PREFILL_QUEUE_STEPS = 9
 # A job is costly if its work is this many times the geometric mean of the running jobs' work.
 _COSTLY_FACTOR = 8
-# A job with less than this share of the running jobs' mean work is exempt from the AIMD window.
+# Behind a router, a job with less than this share of the running jobs' mean work is exempt from the
+# adaptive limit on concurrent prefills.
 _CHEAP_SHARE = 0.5
 # A costly job waits while slowdown**2 exceeds this factor times the number of waiting jobs per
 # engine. The slowdown is (step time - empty step time) / empty step time.
 _SLOWDOWN_PER_WAITING_JOB = 0.8
-# A router may hide an idle engine although its mean step is slow. So we add this many jobs to the
-# queue length there, which makes the limit on slow steps more lenient.
+# Behind a router, one engine may be idle although the mean step time is high. So we assume this
+# many extra waiting jobs for each engine, and costly jobs are then held back less.
 _HIDDEN_IDLE_JOBS = 3
 # A new session must leave this share of the KV cache for the active sessions to grow into.
 _SESSION_HEADROOM = 0.1
@@ -55,6 +57,7 @@ class Load(NamedTuple):
     # the job's length that have no first token yet.
     prefills: float = 0
     kv_tokens: float = 0  # The peak KV use over all future steps.
+    context_tokens: float = 0  # The tokens that a step reads: shared prefixes count for each job.
     step_s: float = 0  # Only for background work: the forecast TPOT.
     pacing_s: float = 0  # Only for background work: the time until its token bucket has refilled.
 
@@ -72,7 +75,7 @@ def blocked_by(load: Load, limits: Load) -> Wait | None:
         return Wait.STEP_TIME
     if load.prefill_s > limits.prefill_s or load.prefills > limits.prefills:
         return Wait.PREFILL
-    if load.kv_tokens > limits.kv_tokens:
+    if load.kv_tokens > limits.kv_tokens or load.context_tokens > limits.context_tokens:
         return Wait.MEMORY
     if load.step_s > limits.step_s or load.pacing_s > limits.pacing_s:
         return Wait.GOALS
@@ -88,14 +91,16 @@ def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: b
     """
     evicted_tokens = 0 if spares_sessions and _protects_sessions_from(job, engine) else math.inf
     if not engine.sequences:
-        # An idle engine has no limit on size, since it will reject an oversized job itself.
+        # Skip our capacity checks on an idle engine. If the job is too large, the engine rejects
+        # it.
         return NO_LIMITS._replace(evicted_session_tokens=evicted_tokens)
     capacity, terms = engine.capacity, engine.step_model.terms
     prefill_s, prefills = _PREFILL_QUEUE_STEPS * terms.base_s, math.inf
     if capacity.max_prefill_tokens:
         prefill_s = capacity.max_prefill_tokens * terms.prefill_s
     if capacity.size_unknown:
-        # A router may prefill many prompts at once, so the AIMD window limits their number instead.
+        # Behind a router, prefills run in parallel on several engines. So limit their number, and
+        # not their total time.
         prefill_s, prefills = math.inf, engine.window.limit(job)
         ttft_s = engine.step_model.compute_s(0, job.prompt_tokens) + engine.meter.step_s
         waiting = waiting / engine.window.engines(job, ttft_s) + _HIDDEN_IDLE_JOBS
@@ -107,6 +112,7 @@ def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: b
         prefill_s=prefill_s,
         prefills=prefills,
         kv_tokens=engine.budget_tokens if has_budget else math.inf,
+        context_tokens=engine.calibration.max_context_tokens,
     )
 
 
@@ -122,6 +128,7 @@ def load_with(job: Job, engine: EngineState, limits: Load) -> Load:
         prefill_s=_queued_prefill_s(job, engine, cached),
         prefills=_concurrent_prefills(job, engine, work_s) if limits.prefills < math.inf else 0,
         kv_tokens=engine.peak_tokens_with(job, shared, limits.kv_tokens) if has_budget else 0,
+        context_tokens=engine.context_tokens + job.choices * job.prompt_tokens,
     )
 
 
@@ -170,17 +177,16 @@ def _slowdown(engine: EngineState, work_s: float) -> float:
         # A router spreads the running jobs over several engines, which the step-time model may not
         # have learned yet. So cap the modelled slowdown at the measured one.
         slowdown = max(0.0, min(slowdown, engine.meter.step_s / base_s - 1))
-    # Delaying a job helps only in so far as it has more work than the average running job, so the
-    # slowdown is scaled down for a job that is near that average.
+    # Holding a job back protects the other jobs' TPOT only if it is costlier than they are. So the
+    # step slowdown is discounted for a job whose work is near their average.
     return slowdown * math.sqrt(max(0.0, 1 - engine.work_s / count / work_s))
 
 
 def _queued_prefill_s(job: Job, engine: EngineState, cached_tokens: int) -> float:
-    """The total time of the prefills that are queued inside the engine, as a load for this job.
+    """The queued prefill time inside the engine, to compare with its limit for this job.
 
-    If the job's own prefill is shorter than the longest queued one, the sum uses the job's time
-    instead of the longest. So short prompts can follow one long prompt, in the step of its last
-    chunk.
+    The longest queued prefill counts as no longer than this job's own. So a short prompt may queue
+    behind one long prompt, while a second long prompt has to wait in the gateway.
     """
     if not (queued_s := [row.prefill.seconds for row in engine.queued_prefills()]):
         return 0.0

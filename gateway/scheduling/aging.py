@@ -26,11 +26,13 @@ _POWER_ABOVE_CEILING = 0.1
 # We estimate a job's extra delay as all the work of the cheaper jobs that overtake it. That is too
 # high by about this factor, since much of that work runs beside the job and not before it.
 _OVERTAKING_OVERESTIMATE = 3.5
-# The ceiling is worked out from the costs of this many recent arrivals.
+# We keep the costs of this many recent arrivals. They determine the cost above which jobs are
+# served nearly FCFS.
 _RECENT_ARRIVALS = 256
 # Assume closed-loop load once concurrency has come back to the same peak this many times.
 _CLOSED_LOOP_RETURNS = 8
-# Closed-loop clients send again at once, so concurrency never falls below this share of its peak.
+# We treat the load as closed-loop only while concurrency stays above this share of its peak, since
+# closed-loop clients send again at once.
 _CLOSED_LOOP_FLOOR = 0.5
 
 
@@ -43,7 +45,7 @@ class Aging(NamedTuple):
     is_fcfs: bool = False  # Ignore costs altogether, and serve in order of arrival.
 
     def factor(self, rank: Values | float, waited_s: Values | float) -> Values:
-        """What to multiply a job's rank by, after it has waited for `waited_s`."""
+        """The factor by which a job's sort key shrinks after it has waited for `waited_s`."""
         flattening = np.maximum(1, rank / self.ceiling) ** (_POWER_ABOVE_CEILING - 1)
         return np.asarray(flattening * np.exp(-waited_s / self.time_s))
 
@@ -52,8 +54,8 @@ class Arrivals:
     """What one backlog has seen arrive, including the jobs that did not have to wait."""
 
     def __init__(self) -> None:
-        # For each recent arrival: its sort key, its engine time, the number of turns that it is
-        # charged for, and the upper end of its predicted output.
+        # For each recent arrival: its sort key, its engine time, the number of turns that its
+        # session has left, and the upper end of its predicted output length.
         self.recent: deque[tuple[float, ...]] = deque(maxlen=_RECENT_ARRIVALS)
         self._open = self._peak = self._returns_to_peak = self._since_peak = 0
 
@@ -69,8 +71,8 @@ class Arrivals:
         if self._open == self._peak:
             self._returns_to_peak, self._since_peak = self._returns_to_peak + 1, 0
         elif self._open > self._peak or self._since_peak > self._peak:
-            # Concurrency has passed its recorded peak, or has not reached it for as many arrivals
-            # as the peak is high. Start looking for a closed loop afresh.
+            # Concurrency has exceeded its peak of N, or has not returned to N within N arrivals.
+            # Restart the detection of closed-loop clients.
             self._forget_peak()
 
     def note_end(self) -> None:
@@ -92,19 +94,21 @@ def choose_aging(
     """
     if not (tail_guard and arrivals.recent):
         return Aging()
-    # By Little's law no order changes a closed loop's mean latency. Sorting only harms its tail.
+    # With a fixed number of clients, the mean latency is the same in any serving order (Little's
+    # law), and sorting by cost only worsens the tail. So a closed loop is served FCFS.
+    is_fcfs = arrivals.is_closed_loop
     if is_bounded:
-        return Aging(is_fcfs=arrivals.is_closed_loop)
+        return Aging(is_fcfs=is_fcfs)
     ranks, costs_s, turns, outputs = np.array(sorted(arrivals.recent)).T
     fcfs_latency_s = drain_s + float(outputs.mean()) * step_s
     fcfs_latency_s = min(fcfs_latency_s, MAX_AGING_STEPS * step_s / _SHARE_OF_FCFS_LATENCY)
     time_s = tail_guard * _SHARE_OF_FCFS_LATENCY * fcfs_latency_s
-    # A cheaper job overtakes one of rank r if it arrives within time_s * ln(r / its own rank). So
-    # the work that overtakes it is time_s * sum(share of the load * ln(r / rank)) over lower ranks.
+    # A job with sort key q overtakes one with a higher key r if it arrives within time_s * ln(r /
+    # q) after it. For each r, sum that over all q < r, weighted by q's share of all arriving work.
     log_ranks, shares = np.log(ranks), costs_s * turns / costs_s.sum()
     overtaking_s = time_s * (log_ranks * shares.cumsum() - (log_ranks * shares).cumsum())
-    # Find the rank at which the cheaper jobs that overtake a job add all the delay that
-    # `tail_guard` allows over FCFS. Ranks above this ceiling are flattened.
+    # Find the sort key at which being overtaken by cheaper jobs uses up all the extra delay over
+    # FCFS that `tail_guard` allows. All costlier jobs get nearly this same key.
     allowed_s = _OVERTAKING_OVERESTIMATE * (tail_guard - 1) * min(drain_s, fcfs_latency_s)
     ceiling = math.exp(np.interp(allowed_s, overtaking_s, log_ranks))
-    return Aging(time_s, ceiling, arrivals.is_closed_loop)
+    return Aging(time_s, ceiling, is_fcfs)

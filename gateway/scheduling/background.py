@@ -32,7 +32,7 @@ _DEFAULT_SLOWDOWN = 1 / 4
 # With no TPOT SLO, pacing limits the mean slowdown that background work causes. At any one moment
 # the slowdown may be this multiple of that mean.
 _PEAK_OVER_MEAN = 2
-# Background work may always add at least this share of an empty step's time to each step, even if
+# Background work may always lengthen a step by this share of the fixed time for each step, even if
 # the engine is too slow to meet the TPOT SLO at all.
 _MIN_SLOWDOWN = 1 / 16
 
@@ -51,7 +51,8 @@ def blocked_by(job: Job, engine: EngineState, limits: Load, policy: Policy) -> W
         step_s=_step_s_with(job, engine, policy), pacing_s=engine.paced_until_s - engine.now_s
     )
     wait = admission.blocked_by(load, limits)
-    # `Wait.SESSIONS` would set the job aside, and background work has to keep its order.
+    # `Wait.SESSIONS` would let later jobs overtake this one. Background jobs must stay FCFS, so
+    # report that case as `Wait.GOALS`.
     return Wait.GOALS if wait == Wait.SESSIONS else wait
 
 
@@ -79,8 +80,8 @@ def in_the_way(engine: EngineState, policy: Policy) -> list[Job]:
     prefilling = [row.job for row in queued if row.job.background]
     interactive = [row for row in queued if not row.job.background]
     ttfts_s = [row.prefill.due_s - row.job.state.arrival_s for row in interactive]
-    # Compare the engine's current load with limits, as admission does for a new job. The TTFT of
-    # interactive jobs counts only if a background job is prefilling.
+    # Check whether the next step would overflow the KV budget, or an interactive job would miss the
+    # TTFT SLO. Background work is blamed for a TTFT only if a background job is prefilling.
     ttft_s = max(ttfts_s, default=0) if prefilling else 0
     load = Load(prefill_s=ttft_s, kv_tokens=engine.next_step_tokens())
     max_ttft_s = _TTFT_SLO_SHARE * (policy.ttft_goal_s or math.inf)

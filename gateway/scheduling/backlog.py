@@ -22,10 +22,11 @@ from gateway.scheduling.sorted_f import Indices, Values
 _REPLAN_STEPS = 10
 # The drain rate is an EWMA over about this many steps in which the backlog was not empty.
 _DRAIN_RATE_STEPS = 4000
-# The drain rate starts as if every engine had served only this backlog for this many steps.
+# We first assume that a queue has all the engines to itself. That prior weighs as much as measuring
+# the queue's drain rate for this many engine steps.
 _DRAIN_PRIOR_STEPS = 256
-# Before a new session may evict another, it waits as long as prefilling the whole KV cache this
-# many times would take. With faster rotation, cache misses would use up the gain.
+# A new session waits this many times the time to prefill the whole KV cache before it may evict
+# another session. Swapping sessions faster would cost more in cache misses than it saves.
 _REFILLS_PER_ROTATION = 2
 
 
@@ -40,7 +41,9 @@ class Backlog:
 
     def __init__(self, policy: Policy, costs: CostModel) -> None:
         self.policy = policy
-        self.jobs: list[Job] = []  # In the order of the table's rows, which means nothing.
+        # The waiting jobs. `jobs[i]` has its numbers at index i of the NumPy table. This is not the
+        # order in which they are served.
+        self.jobs: list[Job] = []
         self.rows: dict[Job, int] = {}
         self.parked: set[Job] = set()
         self.late: list[Job] = []  # The jobs that the last replan found will miss their deadlines.
@@ -86,7 +89,10 @@ class Backlog:
             self._served_s = max(0.0, self._served_s + cost_s)
 
     def note_arrival(self, job: Job) -> None:
-        """Price a new job and count it, whether or not it will have to wait."""
+        """Estimate a new job's engine time, and add the job to the statistics of arrivals.
+
+        Call this for every job, including those that will start without waiting.
+        """
         job.state.cost_s = self._costs.expected_s(job)
         self.arrivals.note_arrival(job, self._measure(job).rank)
 
@@ -102,7 +108,8 @@ class Backlog:
 
     def remove(self, job: Job) -> None:
         row, last_job = self.rows.pop(job), self.jobs.pop()
-        if last_job is not job:  # Fill the gap with the last row.
+        # Move the last waiting job's entry into the place of the removed one.
+        if last_job is not job:
             self.jobs[row], self.rows[last_job] = last_job, row
             self._table[:, row] = self._table[:, len(self.jobs)]
         self.parked.discard(job)
@@ -114,11 +121,14 @@ class Backlog:
             self.parked.add(job)
         else:
             self.parked.remove(job)
-        self._arrivals_until_replan = 0  # The next `head` replans.
+        self._arrivals_until_replan = 0  # Make the next call of `head` sort the queue again.
         self.reprice(job)
 
     def reprice(self, job: Job) -> None:
-        """Write a waiting job's row again, after its forecast or its cache hit has changed."""
+        """Recompute a waiting job's stored cost and sort key.
+
+        Call this after its predicted output length or its prefix cache hit has changed.
+        """
         state = job.state
         state.cost_s = self._costs.expected_s(job)
         longest_wait_s = deadlines.longest_wait_s(job, self._costs)
@@ -132,9 +142,13 @@ class Backlog:
         return self.jobs[start : self._next_sample]
 
     def head(self, skipped: Container[Job]) -> Job | None:
-        """The next job that is not parked or `skipped`. This replans if the plan is too old."""
-        # If the sorted order covers all waiting jobs and not just the best few, time cannot make it
-        # stale. Only arrivals can.
+        """The next job to try, leaving out those in `skipped` and those that wait for cache room.
+
+        The queue is sorted again first, if its order is out of date.
+        """
+        # With `policy.window`, the queue is sorted again every few steps. Without it, only arrivals
+        # cause a new sort: that is the offline setting of arXiv 2508.06133, in which jobs do not
+        # age.
         has_expired = self.policy.window and self._steps_until_replan <= 0
         has_jobs = len(self.jobs) > len(self.parked)
         if self._arrivals_until_replan <= 0 or has_expired or (has_jobs and not self._first(())):
@@ -149,8 +163,8 @@ class Backlog:
     def has_waited_too_long(self, job: Job) -> bool:
         """Whether a new session has waited so long that it may evict another's cached history.
 
-        That is so after the time to drain this queue, plus the least time that a session stays
-        cached.
+        It must wait for the time that this queue takes to drain, plus the time that it takes to
+        prefill the whole KV cache twice.
         """
         costs, tokens = self._costs, max(1, job.prompt_tokens)
         refill_s = costs.kv_tokens * costs.step_model.compute_s(0, tokens) / tokens
@@ -162,7 +176,8 @@ class Backlog:
         return self._table[column, : len(self.jobs)]
 
     def _measure(self, job: Job) -> Measures:
-        # Costs are ranked in steps and not seconds, since that is the unit that replicas exchange.
+        # The sort key is the cost in engine steps and not in seconds, because gateway replicas
+        # compare their jobs in steps.
         cost_steps = job.state.cost_s / self._costs.step_model.terms.base_s
         return self.policy.measure(job, cost_steps * counted_turns(job))
 
@@ -171,7 +186,8 @@ class Backlog:
             if job not in skipped:
                 return job
         for job in self._unsolved:
-            if job in self.rows:  # It may have started or hung up since the plan was made.
+            # The job may have started, or its client hung up, since the queue was sorted.
+            if job in self.rows:
                 self._solved[job] = None
                 if job not in skipped:
                     return job
@@ -207,7 +223,8 @@ class Backlog:
         # Sorted-F's batches can starve a large job. So the best-ranked job skips them and goes
         # first, once it has waited longer than the time constant of aging.
         if jobs and waited_s[rows[0]] > self.aging.time_s:
-            yield jobs[0]  # It comes again below, and `_first` ignores the repeat.
+            # Its batch will yield this job again. The consumer, `_first`, ignores duplicates.
+            yield jobs[0]
         for position in self.policy.order(size, weight, self._costs.kv_tokens, len(self.jobs)):
             yield jobs[position]
 

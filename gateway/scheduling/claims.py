@@ -8,22 +8,31 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
-# We yield to another replica's job only if its rank is better by this factor, so both never yield.
+# We let another gateway replica's job go first only if its sort key is better by this factor, so
+# that two replicas never each wait for the other.
 _REPLICA_MARGIN = 1.5
-# No job ranks better than this. An engine reserved at this rank is closed to the whole class.
+# A sort key that is better than any job's. A job that reserves an engine with it blocks every other
+# job of the same priority from that engine.
 BEST_RANK = -math.inf
-# Every queued job ranks better than this. An engine reserved at this rank stays open to its class.
+# A sort key that is worse than any queued job's. A job that reserves an engine with it blocks only
+# jobs of lower priority from that engine.
 WORST_RANK = math.inf
 
 
 class ClaimKind(IntEnum):
-    """What a claim's rank measures. A lower kind goes first. Redis stores these numbers."""
+    """What a waiting job is compared by across gateway replicas. A lower kind goes first.
 
-    # For a tenant that is owed engine time: its usage minus that of the most-served tenant, so 0 or
-    # less.
+    Redis stores these numbers, so they must not change.
+    """
+
+    # The job's tenant has had less than its fair share. The claim's rank is the tenant's engine
+    # time minus that of the most-served tenant.
     TENANT_LEAD = 0
-    AGE = 2  # Minus the job's wait in seconds. Only replicas of earlier releases send this.
-    AGED_RANK = 3  # The job's rank after aging.
+    # The claim's rank is the job's wait in seconds, negated. Only older gateway versions send this
+    # kind.
+    AGE = 2
+    # The claim's rank is the job's sort key, lowered for the time that it has waited.
+    AGED_RANK = 3
 
 
 class Claim(NamedTuple):
@@ -50,9 +59,12 @@ class Claims:
     """
 
     def __init__(self) -> None:
-        self.local: dict[str, Claim] = {}  # Our best claim on each engine, for other replicas.
-        self.remote: Mapping[str, Claim] = {}  # The best claim of any other replica.
-        self.short_of_room: set[str] = set()  # Where an interactive job lacks KV tokens or slots.
+        # For each engine, our first job that waits for it. Other gateway replicas read these.
+        self.local: dict[str, Claim] = {}
+        # For each engine, the first job that waits for it on another gateway replica.
+        self.remote: Mapping[str, Claim] = {}
+        # The names of the engines on which an interactive job is waiting for KV tokens or a slot.
+        self.short_of_room: set[str] = set()
         # For each reserved engine, the priority and rank that a job must beat to start there.
         self._reserved: dict[str, tuple[int, float]] = {}
 
@@ -70,7 +82,7 @@ class Claims:
         self._reserved[engine] = min(to_beat, self._reserved.get(engine, to_beat))
 
     def is_reserved(self, engine: str, priority: int, rank: float) -> bool:
-        """Whether a job of this class and rank must leave the engine to another job here."""
+        """Whether the engine is reserved for a job ahead of those of this priority and rank."""
         return engine in self._reserved and (priority, rank) >= self._reserved[engine]
 
     def is_claimed_remotely(self, engine: str, claim: Claim) -> bool:

@@ -11,7 +11,8 @@ from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.engine.step_model import StepModel, Terms
 from gateway.scheduling.job import Job
 
-# The KV tokens and slots that are assumed while no engine is up, so that jobs can still be sorted.
+# A placeholder for both the KV capacity and the limit on sequences, used until an engine is up, so
+# that waiting jobs can still be sorted.
 _ASSUMED_SIZE = 100_000.0
 
 

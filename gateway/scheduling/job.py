@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
-# An answer that nears or outruns its forecast is expected to reach this many times its length.
+# Once an answer nears or outruns its predicted length, we expect it to reach this many times the
+# output that it has so far.
 _OVERRUN_FACTOR = 1.5
 
 
@@ -67,7 +68,8 @@ class Wait(StrEnum):
     SLOTS = "slots"  # The engine was at its limit on sequences.
     PREFILL = "prefill"  # Too many prompts were already queued for prefill inside the engine.
     STEP_TIME = "step_time"  # It is costly, and would have raised the TPOT of many cheap jobs.
-    GOALS = "goals"  # It is background work, and met one of the limits in background.py.
+    # It is background work, held back by a limit that protects interactive jobs' latency.
+    GOALS = "goals"
     SESSIONS = "sessions"  # It would have evicted an active session from the prefix cache.
 
 
@@ -78,7 +80,9 @@ class JobState:
     number: int = -1  # Counts up in order of arrival.
     arrival_s: float = 0.0
     started_s: float = 0.0
-    cached_tokens: int = 0  # The expected prefix cache hit; while it waits, on the best engine.
+    # The prompt tokens that should hit the prefix cache. For a waiting job, this is the best figure
+    # on any engine.
+    cached_tokens: int = 0
     # The cached prompt tokens that running jobs already hold, so they need no extra KV.
     shared_tokens: int = 0
     cost_s: float = 0.0  # The engine time that it is expected to use up (see cost.py).
@@ -89,7 +93,8 @@ class JobState:
     held_by: Wait | None = None  # The latest reason why it could not start.
     failed_on: str | None = None  # The engine that failed its last attempt. A retry avoids it.
     preemptions: int = 0
-    preempted_tokens: int = 0  # Its output before a preemption: a lower bound on its length.
+    # The output tokens that the job had when it was preempted: a lower bound on its length.
+    preempted_tokens: int = 0
 
 
 @dataclass(eq=False, slots=True)
@@ -102,10 +107,11 @@ class Job:
     reforecast: Callable[[], Forecast] | None = None  # Asks the length predictor again.
     sequences: int = 1  # The number of prompts in the request, times `choices`.
     choices: int = 1  # The request's `n`. They share the prompt's KV only with prefix caching.
-    max_output: int | None = None  # The most tokens that we expect of each sequence.
+    # A cap on each sequence's predicted output, from `max_tokens` or the engine's default.
+    max_output: int | None = None
     stated_max_output: int | None = None  # The request's `max_tokens`, which some engines reserve.
-    priority: int = 0  # Its class. Lower goes first.
-    background: bool = False  # It uses only what interactive jobs leave, and may be preempted.
+    priority: int = 0  # The job's priority class. Lower goes first.
+    background: bool = False  # A background job uses only spare capacity, and may be preempted.
     prefix: Prefix = NO_PREFIX
     streamed: bool = True
     route: str = ""  # The HTTP path. Not every engine serves every one.

@@ -19,7 +19,7 @@ _MAX_LANDMARKS = 65_536
 
 
 class Placement:
-    """The engines of one pool. It only ranks them; whether one has room is admission's question."""
+    """Ranks a pool's engines for each job. Whether an engine has room is tested in admission.py."""
 
     def __init__(self, sessions: SessionTracker) -> None:
         self._sessions = sessions
@@ -33,7 +33,11 @@ class Placement:
         self.rotate()
 
     def rotate(self, *freed: EngineState) -> None:
-        """Shortlist the next few engines of a large fleet, and those that just `freed` room."""
+        """In a large fleet, choose which few engines the next jobs will be compared on.
+
+        They are the next ones in round-robin order, plus the `freed` ones, on which a job just
+        ended.
+        """
         if (size := len(self.engines)) > SHORTLIST_ENGINES:
             self._rotation += SHORTLIST_ENGINES
             positions = range(self._rotation, self._rotation + SHORTLIST_ENGINES)
@@ -66,7 +70,8 @@ class Placement:
         if not state.history_tokens and any(engine.needs_probe for engine in engines):
             return sorted(engines, key=lambda engine: not engine.needs_probe)
         if engines[0].share < 1 and (session := self._new_session(job)) is not None:
-            # While Redis is down, rendezvous hashing lets all replicas choose the same engine.
+            # While Redis is down, gateway replicas cannot tell each other where a session went.
+            # With rendezvous hashing they all send it to the same engine.
             engines = _eligible(job, self.engines)
             return [max(engines, key=lambda e: blake2b(f"{session} {e.name}".encode()).digest())]
         if not (state.cached_tokens or state.home):  # The usual case: no engine has its prefix.
@@ -76,7 +81,10 @@ class Placement:
         return _rank_with_prefix(job, engines, now_s - state.arrival_s)
 
     def _new_session(self, job: Job) -> int | None:
-        """A hash that names the job's session, if it has no engine yet and is likely to return."""
+        """A hash that identifies the job's session, if that is new and likely to send another turn.
+
+        Otherwise return None.
+        """
         if job.state.home or self._sessions.chance_of_return(job) <= 1 / 2:
             return None
         return job.opening if job.session is None else job.session
@@ -108,7 +116,8 @@ def _prefill_delay_s(job: Job, engine: EngineState, cached_tokens: int, sharers:
     prefill_s = engine.prefill_s(job, cached_tokens)
     if job.state.history_tokens:
         return prefill_s * (1 + engine.sequences)
-    # A popular prefix is prefilled once for all that follow, so this job pays only its share.
+    # A shared prefix is prefilled only once on an engine, so divide its prefill time among the jobs
+    # that use it.
     prefix_s = max(0.0, engine.step_model.compute_s(cached_tokens, job.state.shared_tokens))
     return prefill_s - prefix_s + prefix_s / sharers
 
@@ -127,7 +136,8 @@ def _eligible(job: Job, engines: Sequence[EngineState]) -> list[EngineState]:
     if len(engines) <= 1:
         return engines
     if not (large_enough := [engine for engine in engines if _can_hold(engine, job)]):
-        # Our sizes may be wrong, so the largest engine gets the job, and can reject it itself.
+        # No engine seems large enough for the job, but our estimates of capacity may be wrong. Send
+        # it to the largest engine, which can reject it.
         largest = max(map(_size, engines))
         large_enough = [engine for engine in engines if _size(engine) == largest]
     return [e for e in large_enough if e.name != job.state.failed_on] or large_enough

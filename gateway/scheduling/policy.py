@@ -41,11 +41,14 @@ class Policy:
 
     name: PolicyName = "sorted-f"
     solver: SolverName = "local-swap"
-    prefill_weight: float = 0.013  # Sorted-G counts a prompt token as this many output tokens.
+    # Under the `sorted-g` policy, jobs are weighed by their output tokens plus this factor times
+    # their prompt tokens.
+    prefill_weight: float = 0.013
     # The p99 latency to aim for, as a multiple of FCFS's p99. With None, jobs are ordered by cost
     # alone, however long they have waited.
     tail_guard: float | None = 1.1
-    window: int | None = 300  # A plan orders only this many of the best-ranked jobs.
+    # Each sort of the queue covers only this many of the best-ranked jobs. None means all.
+    window: int | None = 300
     # Follow the Sorted-F paper (arXiv 2508.06133) to the letter, to reproduce its results.
     as_printed: bool = False
     ttft_goal_s: float | None = None  # The TTFT SLO that background work must not break.
@@ -53,12 +56,15 @@ class Policy:
 
     @property
     def batched(self) -> bool:
-        """Whether jobs are ordered in Sorted-F's batches, and not simply by rank."""
+        """Whether jobs are grouped into batches that fit the KV cache, and not only sorted."""
         return self.name.startswith("sorted-")
 
     @property
     def optimistic(self) -> bool:
-        """The paper's A_min: assume the shortest likely output, and preempt on KV overflow."""
+        """Whether to assume the shortest likely output, and to preempt when the KV cache overflows.
+
+        This is A_min in arXiv 2508.06133.
+        """
         return self.name == "sorted-f-amin"
 
     @property

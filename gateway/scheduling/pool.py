@@ -16,7 +16,8 @@ from gateway.scheduling.placement import SHORTLIST_ENGINES, Placement
 from gateway.scheduling.policy import Policy
 from gateway.scheduling.sessions import IDLE_MEMORY_COST, SessionTracker
 
-# A round gives up on a class once this many of its jobs have found no room, to bound its CPU time.
+# An admission round gives up on a priority class once this many of its jobs have found no room, to
+# bound the round's CPU time.
 _MAX_HELD_JOBS = 16
 # After each completed answer, this many waiting jobs get a new length prediction.
 _REPRICED_PER_ANSWER = 8
@@ -68,7 +69,7 @@ class EnginePool:
             self._costs_updated_s = now_s
 
     def account(self, job: Job, now_s: float) -> tuple[FairQueue, Account]:
-        """The queue of the job's class, and its tenant's account there."""
+        """The queue of the job's priority class, and its tenant's fair-share account in it."""
         if job.priority not in self.classes:
             # Background work is served FCFS. The Batch API sends a file's requests sorted by
             # prefix, and only the time to finish all of them matters.
@@ -84,7 +85,10 @@ class EnginePool:
             job.state.cached_tokens, job.state.shared_tokens, _ = max(matches, default=(0, 0, 0))
 
     def note_answer(self, backlog: Backlog) -> None:
-        """Reprice a few waiting jobs, since the length predictor has learned from an answer."""
+        """Predict the output lengths of a few waiting jobs again, and update their costs.
+
+        Call this after an answer completes, since the length predictor has learned from it.
+        """
         for job in backlog.sample(_REPRICED_PER_ANSWER):
             if job.reforecast:
                 job.forecast = job.reforecast()
@@ -116,14 +120,19 @@ class EnginePool:
                 continue
             self._reprice(job, backlog)
             yield queue.claim(job, account, now_s), job
-            # The caller has now started the job, or parked it, or left it waiting in the queue.
+            # The caller has now started the job, or set it aside to wait for prefix cache room, or
+            # left it in the queue. Only the last case can block later jobs.
             if job.state.engine or job in backlog.parked:
                 continue
             held.add(job)
             if self._all_are_reserved(job.priority, BEST_RANK):
-                return  # No job of this class can start. The rest wait with `Wait.ORDER`.
+                # Every engine is reserved for an earlier job, so no later job of this priority can
+                # start. Those keep `Wait.ORDER` as their reason for waiting.
+                return
             if self._all_are_reserved(job.priority, backlog.aged_rank(job)):
-                exhausted.add(account)  # Only another tenant can have a job that ranks better.
+                # This tenant's remaining jobs rank worse than the blocked one, so skip the tenant
+                # for the rest of this round.
+                exhausted.add(account)
 
     def find_engine(self, job: Job, now_s: float, claim: Claim | None) -> EngineState | None:
         """The best engine that has room for a job, or None. A new arrival has no `claim` yet.
@@ -134,7 +143,8 @@ class EnginePool:
         _, account = self.account(job, now_s)
         # A new arrival ranks last, so it cannot use an engine that a waiting job has reserved.
         rank = account.backlog.aged_rank(job) if claim else WORST_RANK
-        waits: dict[EngineState, Wait] = {}  # Why each engine refused the job, the best first.
+        # Why the job could not start on each engine. The preferred engine comes first.
+        waits: dict[EngineState, Wait] = {}
         for engine in self.placement.rank(job, now_s):
             engine.advance(now_s)
             is_reserved = self._claims.is_reserved(engine.name, job.priority, rank)
@@ -172,14 +182,18 @@ class EnginePool:
         may_hold = backlog.policy.orders_by_cost and not backlog.aging.is_fcfs
         waiting = self.waiting(job.priority) / self.costs.engines if may_hold else math.inf
         limits = admission.limits_for(job, engine, waiting, self._may_be_parked(job, backlog))
-        # If our estimate of the engine's speed is stale, a background job has only the ordinary
-        # limits, so that it can run and measure the engine again.
+        # If our estimate of the engine's speed is stale, skip the stricter limits for background
+        # work, so that the job can run and refresh the estimate.
         if self._must_yield(job, engine.now_s) and not engine.needs_probe:
             return background.blocked_by(job, engine, limits, self._policy)
         return admission.blocked_by(admission.load_with(job, engine, limits), limits)
 
     def _hold(self, job: Job, account: Account, waits: Waits, claim: Claim | None) -> None:
-        """Record why a job could not start. With a `claim`, also park it or reserve an engine."""
+        """Record why a job could not start on any engine.
+
+        A queued job, which has a `claim`, also reserves an engine. If active sessions block it on
+        every engine, it is instead set aside until the prefix cache has room.
+        """
         wanted = [engine for engine, wait in waits.items() if wait != Wait.SESSIONS]
         best = next((engine for engine in wanted if waits[engine] != Wait.ORDER), None)
         if best:
@@ -187,11 +201,14 @@ class EnginePool:
         else:
             job.state.held_by = (job.state.held_by or Wait.ORDER) if wanted else Wait.SESSIONS
         if claim and not wanted:
-            # It would evict a session on every engine. Set it aside, so it blocks no other job.
+            # The job would evict an active session's cached history on every engine. Set it aside,
+            # so that it does not block the jobs behind it.
             account.backlog.set_parked(job, True)
-            self.protect_history(job, -math.inf)  # It is no longer an active session itself.
+            # While this job is set aside, other sessions may evict its own cached history.
+            self.protect_history(job, -math.inf)
         elif claim:
-            for engine in wanted:  # A lower class may use none of the engines that this job could.
+            # Block jobs of lower priority from every engine that this job could run on.
+            for engine in wanted:
                 self._claims.reserve(engine.name, claim, WORST_RANK)
             if best:
                 self._reserve(best, waits[best], job, account, claim)
@@ -199,10 +216,13 @@ class EnginePool:
     def _reserve(
         self, engine: EngineState, wait: Wait, job: Job, account: Account, claim: Claim
     ) -> None:
-        """Keep the room that opens on an engine for a waiting job, and ask for more of it."""
-        # Normally no other job of its class may use the engine. Better-ranked ones may, if this job
-        # waits only to keep the TPOT low. They also may if its tenant's last job failed, since the
-        # engine could drain for this job and then reject it.
+        """Reserve an engine's freed capacity for a waiting job.
+
+        If the job lacks KV tokens or a slot there, also ask for background jobs to be preempted.
+        """
+        # A reservation normally blocks all other jobs of the same priority. Better-ranked jobs may
+        # pass if this job waits only to keep the TPOT low. They may also pass if its tenant's last
+        # job failed, since we might empty the engine for a job that the engine then rejects.
         better_may_pass = wait == Wait.STEP_TIME or not account.last_job_completed
         rank = account.backlog.aged_rank(job) if better_may_pass else BEST_RANK
         self._claims.reserve(engine.name, claim, rank)
@@ -216,9 +236,10 @@ class EnginePool:
         return job.background and now_s - self.last_interactive_s < background.INTERACTIVE_TIMEOUT_S
 
     def _may_be_parked(self, job: Job, backlog: Backlog) -> bool:
-        """Whether the job is large and new enough to be kept from evicting an active session.
+        """Whether the job may have to wait so that it does not evict an active session's history.
 
-        `admission.limits_for` adds the conditions that depend on the engine.
+        That holds for a large job that has not waited too long yet. `admission.limits_for` adds the
+        conditions that depend on the engine.
         """
         is_large = backlog.policy.protects_sessions and self._sessions.is_session_sized(job)
         return is_large and not backlog.has_waited_too_long(job)

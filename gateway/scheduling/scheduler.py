@@ -189,7 +189,8 @@ class Scheduler:
             if any(engine.open for engine in pool.placement.engines):
                 pool.advance(now_s)
                 queues += [pool.candidates(queue, now_s) for queue in pool.classes.values()]
-        # Classes and pools can want the same engine, so the job with the best claim is tried next.
+        # Several priority classes or engine pools can want the same engine. So merge their queues,
+        # and always try the job that comes first across all of them.
         for claim, job in heapq.merge(*queues, key=lambda claim_and_job: claim_and_job[0]):
             if self._try_to_start(job, now_s, claim):
                 yield job
@@ -276,7 +277,10 @@ class Scheduler:
         return engine
 
     def _end_turn(self, job: Job, engine: EngineState, ended_s: float) -> float:
-        """Remember a completed job as a session's turn. Return the lease on its history, in s."""
+        """Remember a completed job, so that the next turn of its session can be recognised.
+
+        Return for how many seconds its cached prompt and answer should be protected from eviction.
+        """
         if job.background:
             return 0.0
         self.sessions.note_completed(job, engine.name, ended_s)

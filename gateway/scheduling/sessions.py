@@ -13,16 +13,19 @@ import numpy as np
 
 from gateway.scheduling.job import Job
 
-# We value KV memory that holds an idle history at this share of memory in active use. So keeping a
-# history cached pays off for up to four times the time that prefilling the whole cache takes.
+# A cached token that lies idle costs this fraction of one that a running job holds. A running job's
+# token costs the engine 1 / (cache size) of its time. So keeping a token idle costs as much as
+# prefilling it again after 4 * (cache size) * (prefill time for each token).
 IDLE_MEMORY_COST = 1 / 4
 # We remember at most this many block keys and session ids, and forget the least recently used.
 _MAX_KEYS = 65_536
 # Pauses between turns, and the chance of another turn, are learned from about this many turns.
 _RECENT_TURNS = 256
-# A job below this share of a typical history never waits for room in the prefix cache.
+# A job whose prompt is under this share of a typical session's length never has to wait in order to
+# spare other sessions' cached histories.
 _SMALL_JOB_SHARE = 1 / 8
-# The statistics group of every turn but a session's first. First turns are grouped by size.
+# The chance of a follow-up turn is estimated for each group of jobs. This is the key of the group
+# of all turns after a session's first. First turns are keyed by their prompt length.
 _LATER_TURNS = -1
 
 
@@ -35,7 +38,8 @@ class _Turn:
     size: tuple[int, int]
     last_key: int | None
     group: int
-    continued_blocks: int = 0  # The most of its blocks that any later prompt has repeated.
+    # The longest prefix of this turn's prompt, in blocks, that a later prompt has repeated.
+    continued_blocks: int = 0
 
 
 class SessionTracker:
@@ -50,16 +54,21 @@ class SessionTracker:
         # The length of a typical session's history, in a mean that weights long ones more. It is 0
         # until the first session has been recognised.
         self.typical_tokens = 0.0
-        # By block key or session id. None marks a block of many sessions, as in a system prompt.
+        # Maps a prompt block's hash, or a session id, to the last completed turn that had it. None
+        # means that several sessions share the block, as with a system prompt.
         self._turns: OrderedDict[int, _Turn | None] = OrderedDict()
-        self._pauses_s = np.zeros(_RECENT_TURNS)  # A ring buffer.
+        # A ring buffer of recent gaps, in seconds, between the end of a turn and its follow-up.
+        self._pauses_s = np.zeros(_RECENT_TURNS)
         self._pauses = 0
         # Decaying counts, for each group of jobs, of the turns that ended and of those that were
         # followed up. Later turns start at 1 of 1, since their session has already returned once.
         self._ended, self._returned = {_LATER_TURNS: 1.0}, {_LATER_TURNS: 1.0}
 
     def recognise(self, job: Job, now_s: float) -> tuple[int, str | None]:
-        """Return the tokens that the job repeats of its session's last turn, and that engine."""
+        """Find the previous turn of the job's session.
+
+        Return how many prompt tokens repeat that turn, and the name of the engine that served it.
+        """
         named = None if job.session is None else self._turns.get(job.session)
         turn, blocks = self._previous_turn(job, named)
         if not turn:
@@ -100,7 +109,8 @@ class SessionTracker:
 
     def is_session_sized(self, job: Job) -> bool:
         """Whether the job's session will need enough KV to evict another session's history."""
-        # For a first turn, the cache hit is a common system prompt, which takes no new room.
+        # A first turn's cached tokens are a shared system prompt, so they do not count towards the
+        # cache space that its session needs.
         common_tokens = 0 if job.state.history_tokens else job.state.cached_tokens
         tokens = (job.prompt_tokens - common_tokens) * job.state.expected_turns
         return 0 < _SMALL_JOB_SHARE * self.typical_tokens <= min(job.prompt_tokens, tokens)
@@ -108,8 +118,9 @@ class SessionTracker:
     def lease_s(self, job: Job, worth_s: float) -> float:
         """For how many seconds to protect a completed job's history from eviction.
 
-        A cache hit is worth as much as keeping the history idle for `worth_s`. The result maximises
-        the expected value of a hit minus the idle time, given how soon sessions usually return.
+        `worth_s` is the idle time whose memory cost equals the gain from one cache hit. Return the
+        duration with the best expected net gain, given how soon sessions usually send their next
+        turn.
         """
         if not (chance := self.chance_of_return(job)) or not self._pauses:
             return 0.0
@@ -133,8 +144,8 @@ class SessionTracker:
             turn = self._turns[key]
             if turn and turn.continued_blocks < blocks and turn.size < _size(job):
                 return turn, blocks
-            # A real follow-up is longer than the turn that it continues, and each turn has only
-            # one. This prompt is not that, so several sessions share the block.
+            # A turn has at most one follow-up, and the follow-up's prompt is longer. This prompt
+            # fails that test, so the block that it matched is common to several sessions.
             self._turns[key] = None
             break
         return None, 0
@@ -143,8 +154,8 @@ class SessionTracker:
 class CacheValue:
     """Decides whether it pays to protect sessions' histories in one engine's prefix cache.
 
-    It keeps an EWMA of the share of the engine's time that recomputing every history would take. If
-    that share is small, misses cost less than making new sessions wait.
+    It keeps an EWMA of the share of the engine's time that prefills would take if every follow-up
+    turn missed the cache. If that share is small, misses cost less than making new sessions wait.
     """
 
     def __init__(self) -> None:
@@ -152,7 +163,11 @@ class CacheValue:
         self._first_turn_s = math.inf
 
     def note_turn(self, miss_s: float, refill_s: float, now_s: float) -> None:
-        """Count a turn whose history takes `miss_s` to prefill. A whole cache takes `refill_s`."""
+        """Add a turn to the estimate of how much time prefix cache misses would cost.
+
+        `miss_s` is the time to prefill the turn's history, and `refill_s` that for the whole KV
+        cache.
+        """
         window_s = refill_s / IDLE_MEMORY_COST
         self._miss_share *= math.exp((self._updated_s - now_s) / window_s)
         self._miss_share += max(0.0, miss_s) / window_s
@@ -163,8 +178,8 @@ class CacheValue:
             return False
         window_s = refill_s / IDLE_MEMORY_COST
         miss_share = self._miss_share * math.exp((self._updated_s - now_s) / window_s)
-        # The EWMA starts at 0, so it is too low until a whole window has passed. Scale the
-        # threshold down by the same bias.
+        # The EWMA starts at 0, so it is too low until a whole averaging period has passed. Scale
+        # the threshold that it is compared with down by the same bias.
         seen_share = 1 - math.exp((self._first_turn_s - now_s) / window_s)
         return miss_share > IDLE_MEMORY_COST * seen_share
 
@@ -176,10 +191,11 @@ def is_resident(job: Job, cached_tokens: int, shared_tokens: int) -> bool:
 
 
 def counted_turns(job: Job) -> float:
-    """The multiplier on a job's cost when it is ranked: the turns that its session has left.
+    """The multiplier on a job's cost in its sort key: the turns that its session has left.
 
-    Serving a session's turn sooner also brings on its later ones. But the multiplier is 1 if the
-    session's history is cached, so that the turn runs before that history is evicted.
+    Serving one turn sooner makes the later turns arrive sooner too, so a session is ranked by all
+    its remaining work. But the multiplier is 1 if the session's history is cached, so that the turn
+    runs before that history is evicted.
     """
     state = job.state
     return 1 if is_resident(job, state.cached_tokens, state.shared_tokens) else state.expected_turns

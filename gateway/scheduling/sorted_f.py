@@ -20,7 +20,10 @@ _QUANTILE = 0.3
 
 
 def batches(size: Values, weight: Values, budget: float, solve: Solver) -> Iterator[Indices]:
-    """Yield Sorted-F's batches in order. Each is solved only when the caller asks for it."""
+    """Split the waiting jobs into batches that each fit the KV `budget`, and yield the best first.
+
+    `solve` picks each batch from the jobs that are left, and only when the caller asks for it.
+    """
     size = np.minimum(size, budget)  # A job larger than the budget is a batch of its own.
     rest = np.arange(len(size))
     while len(rest):
@@ -56,7 +59,8 @@ def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None
     place[by_size] = np.arange(len(size))
     outside[place[batch]] = np.inf
     while True:
-        # For each member, find the lightest outside job that would fit in its place.
+        # For each job in the batch, find the job of least `weight` outside it that would fit the KV
+        # budget in its place.
         reach = sizes.searchsorted(size[batch] + room, side="right")
         gain = weight[batch] - np.minimum.accumulate(outside)[reach - 1]
         member = gain.argmax()

@@ -55,7 +55,7 @@ async def test_the_prompt_count_equals_the_usage(gateway, model, route):
     assert int(answer.headers["x-sortedf-prompt-tokens"]) == answer.json["usage"]["prompt_tokens"]
 
 
-async def test_a_hang_up_frees_the_ledger_and_the_engine(gateway, model):
+async def test_a_hang_up_frees_the_state_and_the_engine(gateway, model):
     body = chat(model=model, max_tokens=900, ignore_eos=True, stream=True)
     response = await gateway.open(body)
     await response.content.readline()

@@ -146,7 +146,7 @@ class Gateway(Client):
 
 @asynccontextmanager
 async def running_gateway(backends, environ=None, resolver=None, **settings):
-    """On a clean exit its client hangs up, and every ledger and queue must then be empty."""
+    """On a clean exit its client hangs up, and every engine and queue must then be empty."""
     service = Service(config(backends, environ, **settings), *filter(None, [resolver]))
     async with listening(service, batch_api(service)) as port:
         gateway = Gateway(service, port)

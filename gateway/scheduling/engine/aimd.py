@@ -20,9 +20,11 @@ from gateway.scheduling.job import Job
 _SIZE_FACTOR = 4
 # The limit on concurrent prefills before any TTFT has been measured.
 _INITIAL_LIMIT = 4
-# A TTFT is late beyond this many times the TTFT of a prompt sent alone...
+# A TTFT signals congestion if it exceeds this many times the TTFT of a prompt that has the engine
+# to itself, plus `_LATE_STEPS` engine steps.
 _LATE_FACTOR = 2
-# ...plus this many steps, for the decoding that the engine does in between.
+# A TTFT may be longer by this many engine steps before it counts as congestion, since the engine
+# decodes other jobs in between.
 _LATE_STEPS = 3
 # This share of a job's wait in the gateway is added to its allowed TTFT. A long backlog needs
 # throughput, so it tolerates more queueing inside the engines.
@@ -66,8 +68,8 @@ class TimedPrefill(NamedTuple):
     sent_s: float
     reference_ttft_s: float
     allowed_ttft_s: float
-    peers: int  # How many prefills of its size were under way when it was sent.
-    is_alone: bool  # No prefill of its size or a larger one was under way.
+    peers: int  # How many prompts of about the same length were in prefill when the job was sent.
+    is_alone: bool  # True if no prompt of about the same length, or a longer one, was in prefill.
 
 
 class PrefillWindow:
@@ -120,8 +122,8 @@ class PrefillWindow:
             # prompt at a time until there are enough.
             size.limit = 1
         else:
-            # Concurrent prefills are all late because of the same queue in the engine. This floor
-            # keeps them from cutting the limit by more than half between them.
+            # One queue inside an engine makes several TTFTs slow at once. Together, those slow
+            # TTFTs may at most halve the limit on concurrent prefills.
             floor = min(size.limit, in_flight / 2)
             size.limit = max(floor, size.limit - (lateness - 1))
 

@@ -10,11 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-# Our account and the engine's gauge may differ by this share of the cache with neither wrong.
+# Our count of KV tokens and the engine's KV usage metric may differ by this share of the cache
+# before we change our estimate of its capacity.
 _USAGE_TOLERANCE = 0.03
 # With this share of the cache still free, a queue inside the engine is not for memory.
 _FREE_USAGE = 0.05
-# We send this share more than the learned slots, so that a higher limit would show itself.
+# We exceed the inferred `max_num_seqs` by this fraction, to find out whether the real limit is
+# higher.
 _EXTRA_SLOTS_SHARE = 0.05
 # An inferred `max_num_seqs` is forgotten after this many scrapes in a row show fewer sequences
 # running, because a spell of very slow steps can look like such a limit.
@@ -25,6 +27,9 @@ _TRIAL_MARGIN = 0.02
 # After we cut the KV budget because requests queued inside an engine, we raise it again by
 # this share. The share doubles with each scrape that shows no queue.
 _FIRST_TRIAL_RISE = 0.001
+# TGI does not say whether it shares prefixes. So, counting shared prefixes once for each job, we
+# send at most this many times the context tokens that it has been seen to run at once.
+_UNSHARED_GROWTH = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,9 +43,12 @@ class Capacity:
     context_tokens: int | None = None  # The longest sequence: vLLM's `max_model_len`.
     prefix_caching: bool = False
     up_front_tokens: int = 0  # TGI and TensorRT-LLM allocate output early, in chunks of this size.
-    min_kv_tokens: int | None = None  # A size known to fit. The search for more starts from it.
+    # A lower bound on the KV capacity. If the real one is unknown, our budget starts here.
+    min_kv_tokens: int | None = None
     overflow_is_fatal: bool = False  # llama.cpp fails all running requests instead of preempting.
-    size_unknown: bool = False  # It states no size, or is a router whose gauges show one engine.
+    # True if the backend reports no KV capacity, or is a router whose metrics cover only one of its
+    # engines.
+    size_unknown: bool = False
     is_configured: bool = False  # The operator set `kv_tokens`, so we never use more.
     # SGLang reserves KV for this share of the tokens that a request's `max_tokens` still allows.
     kept_back_share: float = 0.0
@@ -58,12 +66,13 @@ class Report(NamedTuple):
 
 
 class Sent(NamedTuple):
-    """Our own account of one request on the engine, to compare with a report."""
+    """Our own account of one request on an engine, to compare with the engine's metrics."""
 
     sequences: int
     tokens: float  # The KV tokens that it holds once it runs, without any shared prefix.
     is_decoding: bool
-    is_new: bool = False  # It was sent after the previous report.
+    is_new: bool = False  # True if the request was sent after the previous scrape of the metrics.
+    prompt_tokens: float = 0  # The request's whole prompt, any shared prefix included.
 
 
 class Calibration:
@@ -82,17 +91,17 @@ class Calibration:
         self._last_bounds = 0.0, math.inf
         self._was_out_of_slots = False
         self._reports_below_slots = 0
-        # Engines that reserve a request's output KV at admission, such as TGI, have no metric for
-        # it. We find their size by raising this limit until requests queue inside.
+        # Engines such as TGI report no KV usage. We find their capacity by raising this trial KV
+        # budget until requests queue inside the engine.
         self._trial_tokens = math.inf
         if capacity.up_front_tokens:
             self._trial_tokens = capacity.min_kv_tokens or capacity.kv_tokens
         self._trial_rise = 1.0
-        self._most_held_tokens = 0.0
+        self._most_held_tokens = self._most_context_tokens = 0.0
 
     @property
     def cache_tokens(self) -> float:
-        """The size of the cache, as far as we may use it."""
+        """The estimated KV capacity in tokens, capped at the operator's budget if there is one."""
         return min(self.kv_tokens, self._most_tokens)
 
     @property
@@ -104,13 +113,24 @@ class Calibration:
         return min(self.cache_tokens, self._trial_tokens)
 
     @property
+    def max_context_tokens(self) -> float:
+        """The most tokens that running requests may have, with a shared prefix counted for each.
+
+        This is infinite unless the engine lacks a KV usage metric, which would show any sharing.
+        """
+        return max(self._trial_tokens, _UNSHARED_GROWTH * self._most_context_tokens)
+
+    @property
     def known_slots(self) -> int:
         """How many sequences the engine runs at once: as learned, or else as stated."""
         return min(self.slots or self.capacity.max_sequences, self.capacity.max_sequences)
 
     @property
     def max_sequences(self) -> int:
-        """How many sequences may be sent, counting those that wait inside for an adapter."""
+        """The most sequences that we may have open on the engine.
+
+        Sequences that are queued there for a LoRA adapter take no slot, so they raise this limit.
+        """
         if not self.slots:
             return self.capacity.max_sequences
         limit = math.ceil(self.slots * (1 + _EXTRA_SLOTS_SHARE)) + 1 + self._last_report.deferred
@@ -129,6 +149,8 @@ class Calibration:
             queued = []
         if self.capacity.up_front_tokens:
             self._search_for_size(held_tokens, queued)
+            context_tokens = sum(each.prompt_tokens for each in (running if queued else sent))
+            self._most_context_tokens = max(self._most_context_tokens, context_tokens)
         elif report.usage is not None and not self.capacity.overflow_is_fatal:
             prefill_tokens = sum(each.tokens for each in running if not each.is_decoding)
             self._learn_size(report, held_tokens, prefill_tokens)
@@ -140,13 +162,14 @@ class Calibration:
         self._last_report, self.job_waited_for_memory = report, False
 
     def _learn_size(self, report: Report, held_tokens: float, prefill_tokens: float) -> None:
-        """The size is the tokens that running requests hold, divided by the usage gauge."""
+        """Estimate the KV capacity as the tokens of running requests over the KV usage metric."""
         least, most = 0.0, math.inf
         if held_tokens and report.usage:
             # A prompt takes its memory only as it is prefilled, so it may not count yet.
             if (held_tokens - prefill_tokens) / self.kv_tokens > report.usage + _USAGE_TOLERANCE:
                 least = (held_tokens - prefill_tokens) / report.usage
-            # Some gauges count idle cached blocks, so a high one matters only beside a queue.
+            # Some engines count evictable cached blocks as used. So believe a KV usage that is
+            # higher than we expect only while requests are also queued.
             if report.waiting and held_tokens / self.kv_tokens < report.usage - _USAGE_TOLERANCE:
                 most = held_tokens / report.usage
         last_least, last_most = self._last_bounds
@@ -155,12 +178,12 @@ class Calibration:
         self._last_bounds = least, most
 
     def _queues_beside_free_memory(self, report: Report, queued: Sequence[Sent]) -> bool:
-        """Whether a request has queued since the previous report although memory is free."""
+        """Whether a request has queued in the engine since the last scrape, with KV to spare."""
         if not (queued and report.running) or queued[0].is_new:
             return False
         usage = report.usage or 0
-        # A preemption reorders the engine's queue, so assume that the largest queued request is
-        # first, and that it needs memory.
+        # We cannot tell which request heads the engine's queue. So test whether a lack of memory
+        # explains the queue by using the largest one.
         largest_usage = max(each.tokens for each in queued) / self.kv_tokens
         return usage + max(largest_usage, usage / report.running) < 1 - _FREE_USAGE
 

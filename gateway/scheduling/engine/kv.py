@@ -14,9 +14,11 @@ import numpy as np
 from gateway.scheduling.engine.calibration import Capacity
 from gateway.scheduling.job import Job
 
-# The duration, in steps, of a job whose KV tokens must never be projected as freed.
+# Stands for an infinite number of steps. On engines that cannot preempt, we never count on a
+# running job's KV tokens being freed by some future step.
 _ENDLESS_STEPS = 1e9
-# Where overflow is fatal, a job with no `max_tokens` keeps this share of the context length free.
+# On an engine that fails when its KV cache overflows (llama.cpp), we reserve this share of the
+# context length for the future output of a job with no `max_tokens`.
 _UNBOUNDED_OUTPUT_SHARE = 1 / 8
 
 
@@ -126,11 +128,13 @@ def _allocated_output(job: Job, capacity: Capacity, produced: float, max_output:
     if capacity.overflow_is_fatal:
         if job.stated_max_output:
             return max_output
-        # A job with no `max_tokens` gets only some room ahead of its output. The HTTP relay cuts it
-        # off before it can overflow the cache (server/forwarding/guests.py).
+        # A job with no `max_tokens` reserves a fixed number of tokens beyond those that it has
+        # generated. The HTTP relay cuts it off before it can overflow the KV cache
+        # (server/forwarding/guests.py).
         ahead = _UNBOUNDED_OUTPUT_SHARE * (capacity.context_tokens or capacity.kv_tokens)
         return min(max_output, produced + max(ahead, job.forecast.low))
     if max_output <= (chunk := capacity.up_front_tokens):
         return max_output
-    # An answer that finds no room for its next chunk stalls, so every expected chunk is reserved.
+    # TGI allocates output KV in fixed chunks, and stalls an answer if no chunk is free. So reserve
+    # enough chunks for the whole expected output.
     return chunk * math.ceil(min(max_output, job.forecast.median_after(int(produced))) / chunk)

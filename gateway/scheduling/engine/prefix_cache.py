@@ -29,7 +29,9 @@ class Node:
     tail_tokens: int = 0
     children: int = 0
     holders: set[Job] = field(default_factory=set)
-    leased_until_s: float = -math.inf  # Its session is expected to send a turn before this time.
+    # The history is protected from eviction until this time, by which its session's next turn is
+    # expected.
+    leased_until_s: float = -math.inf
     tenant: str = ""  # The tenant of the session whose history this node holds.
 
     @property
@@ -179,7 +181,8 @@ class PrefixCache:
             return None
         node = self._nodes[job.prefix.keys[blocks - 1]]
         unmatched = node.end_block - blocks
-        # The previous turn's last block may differ just because this turn has appended text to it.
+        # Accept a mismatch in only the last block of the previous turn. Appending text to a partial
+        # block changes its hash.
         has_grown = unmatched == 1 and job.prefix.ends[blocks - 1] >= job.state.history_tokens
         return node if (has_grown or not unmatched) and not node.holders else None
 

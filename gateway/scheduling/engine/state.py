@@ -16,7 +16,8 @@ from gateway.scheduling.sessions import CacheValue
 
 # A slow engine that has been idle for this many seconds gets one job, to measure its speed again.
 _PROBE_AFTER_IDLE_S = 10
-# A prefill or an answer that we cannot watch is assumed to overrun its estimate by at most this.
+# When no tokens are streamed, we cannot see how far a prefill or an answer has come. We assume that
+# it takes at most this many times its estimate.
 _MAX_OVERRUN_FACTOR = 3
 
 
@@ -31,8 +32,8 @@ class RunningJob:
     first_step: float  # The step at which it is expected to start decoding.
     kv_line: KvLine = kv.EMPTY_LINE
     cache_leaf: Node | None = None  # The end of its prompt in the prefix cache, if there is one.
-    # The TTFT measurement for the AIMD limit. Only streamed jobs on engines of unknown size have
-    # one.
+    # Times the job's TTFT, to adjust the limit on concurrent prefills. It is set only for a
+    # streamed job on an engine of unknown KV capacity.
     timed_prefill: TimedPrefill | None = None
 
 
@@ -63,13 +64,16 @@ class EngineState:
         self.step_model = StepModel(terms)
         self.meter = StepMeter(self.step_model, terms.base_s if terms else None)
         self.window = PrefillWindow()
-        self.needs_probe = False  # It was slow and then idle, so the next job measures it again.
+        # True if the engine was measured as slow and has been idle since. It then gets the next
+        # job, whose timing measures its speed again.
+        self.needs_probe = False
         self.paced_until_s = 0.0  # No background job starts before this time (see background.py).
         # Goes up whenever a job starts or ends. This gateway tells the other replicas about its
         # running jobs only when it has changed.
         self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Totals over all jobs so far, for the metrics.
-        # Sums over `jobs`, of their sequences, `work_s`, log(`work_s`) and expected output tokens.
+        # The next four fields are totals over the running jobs: of their sequences, their `work_s`,
+        # the logarithm of their `work_s`, and their predicted output tokens.
         self.own_sequences = 0
         self.work_s = self.log_work = self.expected_tokens = 0.0
         self.overrun_tokens = 0.0  # Output tokens of running jobs beyond their predicted maximum.
@@ -77,8 +81,8 @@ class EngineState:
         self._remote_lines: list[KvLine] = []
         # The totals of the projected KV use of all jobs on the engine, other replicas' included.
         self._kv = KvTotals()
-        self._context_tokens = 0.0  # The KV tokens that our jobs read in a decode step.
-        self._tokenless: list[RunningJob] = []  # The rows of `jobs` that have no first token yet.
+        self.context_tokens = 0.0  # The KV tokens that our jobs read in a decode step.
+        self._tokenless: list[RunningJob] = []  # The running jobs that have no first token yet.
         self._optimistic = optimistic
         self._token_delay_s: float | None = None
         self._sampled_step = self._finished_s = self._reported_s = 0.0
@@ -147,11 +151,11 @@ class EngineState:
         return self._token_delay_s
 
     def advance(self, now_s: float) -> None:
-        """Bring the step count up to `now_s`, and every few steps sample the running jobs."""
+        """Bring the estimated step count up to `now_s`, and poll running jobs every few steps."""
         if now_s == self.now_s:
             return
         elapsed_s, self.now_s = now_s - self.now_s, now_s
-        sequences, context_tokens = self.sequences, self._context_tokens + self.remote_tokens
+        sequences, context_tokens = self.sequences, self.context_tokens + self.remote_tokens
         self._end_prefills()
         for row in self._tokenless:
             if row.job.streamed:  # A streamed job with no token yet is not decoding.
@@ -197,8 +201,9 @@ class EngineState:
             self.meter.stop(row.stopwatch, output_tokens, pending, self.own_sequences, self.now_s)
         self._count(row, -1)
         self._kv.add(row.kv_line, -1)
-        if not self.jobs:  # Start the sums afresh, so that rounding errors cannot build up.
-            self._context_tokens = self.work_s = self.log_work = self.expected_tokens = 0.0
+        # Reset the totals over running jobs, so that rounding errors cannot build up.
+        if not self.jobs:
+            self.context_tokens = self.work_s = self.log_work = self.expected_tokens = 0.0
             self._kv = KvTotals(self._remote_lines)
         if row.cache_leaf:
             tokens = job.sequences * (output_tokens or 0)
@@ -250,7 +255,7 @@ class EngineState:
         return [row for row in self._tokenless if self._is_prefilling(row)]
 
     def timed_prefills(self) -> list[TimedPrefill]:
-        """The prefills that count against the AIMD window."""
+        """The prefills that count against the adaptive limit on concurrent prefills."""
         return [
             row.timed_prefill
             for row in self._tokenless
@@ -319,7 +324,7 @@ class EngineState:
         """Add a job to the sums over `jobs`, or with a `sign` of -1 take it out."""
         self.changes += 1
         self.own_sequences += sign * row.job.sequences
-        self._context_tokens += sign * row.job.choices * row.job.prompt_tokens
+        self.context_tokens += sign * row.job.choices * row.job.prompt_tokens
         self.work_s += sign * row.work_s
         self.log_work += sign * math.log(row.work_s or 1)
         self.expected_tokens += sign * row.job.sequences * row.job.forecast.mean
@@ -329,19 +334,19 @@ class EngineState:
         self.cache.trim(self.idle_room_tokens)
 
     def _sample_jobs(self) -> None:
-        """Bring the step time and the KV lines up to date with the tokens streamed so far."""
+        """Update the measured step time and each job's projected KV use from streamed tokens."""
         watches = (row.stopwatch for row in self.jobs.values())
         self.meter.sample(watches, self._pending_prefills(), self.own_sequences, self.now_s)
-        self._context_tokens = self.overrun_tokens = 0.0
+        self.context_tokens = self.overrun_tokens = 0.0
         for job, row in self.jobs.items():
             produced = self.produced(job)
-            self._context_tokens += job.choices * job.prompt_tokens + job.progress.tokens
+            self.context_tokens += job.choices * job.prompt_tokens + job.progress.tokens
             self.overrun_tokens += job.sequences * max(0.0, produced - job.forecast.high)
             row.kv_line = self._kv_line(job, _shared_tokens(row), produced)
         self._kv = KvTotals(self._lines())
 
     def _end_prefills(self) -> None:
-        """Note which jobs have begun to decode or have ended, and give their TTFTs to the AIMD."""
+        """Note which jobs have left prefill, and adjust the limit on prefills by their TTFTs."""
         rows, self._tokenless = self._tokenless, []
         for row in rows:
             is_waiting = row.job.streamed or self._is_prefilling(row)
@@ -387,7 +392,8 @@ class EngineState:
         if self.capacity.up_front_tokens:
             tokens = row.kv_line.base
         is_decoding = (job.progress.tokens if job.streamed else produced) > 0
-        return Sent(job.sequences, tokens, is_decoding, row.prefill.sent_s >= self._reported_s)
+        is_new = row.prefill.sent_s >= self._reported_s
+        return Sent(job.sequences, tokens, is_decoding, is_new, job.choices * job.prompt_tokens)
 
 
 def _shared_tokens(row: RunningJob) -> int:

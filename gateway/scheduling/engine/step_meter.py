@@ -13,13 +13,15 @@ from typing import NamedTuple
 from gateway.scheduling.engine.step_model import StepModel, Terms, Work
 from gateway.scheduling.job import Job
 
-# Running jobs are sampled once in this many steps, which keeps their cost for each token small.
+# We poll the running jobs' counts of streamed tokens once in this many engine steps, to save the
+# gateway's CPU.
 SAMPLE_STEPS = 8
 # The measured step time is an EWMA over about this many steps.
 _EWMA_STEPS = 256
 # No engine steps faster than this. Tokens that arrive in one burst would suggest otherwise.
 _MIN_STEP_S = 0.0002
-# A stream with no token in this many samples was preempted, and its pause is not a step time.
+# If a stream has no new token for this many polls, assume that the engine preempted it, and leave
+# the pause out of the measured step time.
 _PAUSE_SAMPLES = 8
 # Once the model has had this many observations, it learns less often, to save CPU.
 _SETTLED_OBSERVATIONS = 256
@@ -89,7 +91,7 @@ class StepMeter:
     def sample(
         self, watches: Iterable[Stopwatch], pending: Sequence[Prefill], sequences: int, now_s: float
     ) -> None:
-        """Update the step time from the tokens that were streamed since the last sample."""
+        """Update the measured step time from the tokens that were streamed since the last poll."""
         seconds = tokens = 0.0
         work_done = self._work_done(pending, now_s)
         for watch in watches:
@@ -119,15 +121,16 @@ class StepMeter:
             self._update_step_s(seconds, output, batch)
         if (may_have_queued and not was_sampled) or seconds <= 0 or steps < 1:
             return
-        # Answers that end close together saw the same steps, so only one of them is used.
+        # Answers that end close together ran through the same steps, so the step-time model is
+        # trained on only one of them.
         gap_steps = SAMPLE_STEPS if self._model.observations > _SETTLED_OBSERVATIONS else 1
         if now_s - self._learned_s < gap_steps * self.step_s:
             return
         self._learned_s = now_s
         work = Work(*map(sub, self._work_done(pending, now_s), watch.work_at_start))
         mean_batch = work.output_tokens / seconds, work.context_tokens / seconds
-        # We know when the timing began only to within one polling interval for a stream, and to
-        # within one step for any other job.
+        # The time at which the job began to decode is uncertain: by one polling interval if it is
+        # streamed, and by one step if it is not.
         relative_error = (SAMPLE_STEPS if was_sampled else 1) / steps
         if self._model.learn(_with_decoding(work, steps, *mean_batch), seconds, relative_error):
             self.restart(seconds / steps)
@@ -138,7 +141,10 @@ class StepMeter:
             self._model.learn(_with_decoding(prefill.work, 2, *mean_batch), ttft_s)
 
     def restart(self, step_s: float) -> None:
-        """Forget earlier measurements. `step_s` holds until the next one replaces it outright."""
+        """Reset the measured step time to `step_s`.
+
+        The next measurement then replaces it, and is not averaged with older ones.
+        """
         self.step_s = max(step_s, _MIN_STEP_S)
         self._ewma_seconds = self._ewma_tokens = 0.0
 

@@ -19,7 +19,7 @@ from gateway.scheduling.job import Job
 class Terms(NamedTuple):
     """The coefficients of the step time. The defaults are typical of dense models."""
 
-    base_s: float = 0.02  # For each step.
+    base_s: float = 0.02  # The fixed time of every step, whatever the batch.
     prefill_s: float = 7e-5  # For each prompt token computed.
     pair_s: float = 2e-9  # For each pair of tokens in a prefill's attention.
     sequence_s: float = 7e-5  # For each sequence in a decode step.
@@ -44,7 +44,8 @@ class Work(NamedTuple):
 # The Kalman filter's uncertainty about an engine's overall speed. It scales all the step time's
 # coefficients together, except the last one, which is a ratio and not a time.
 _SPEED_COVARIANCE = np.pad(np.full((len(Terms()) - 1,) * 2, 2.0), (0, 1))
-# The prior covariance: engines differ far more in overall speed than in the ratios of their terms.
+# The Kalman filter's prior: engines differ far more in overall speed than in the ratios between
+# their step-time coefficients.
 _PRIOR_COVARIANCE = np.eye(len(Terms())) + _SPEED_COVARIANCE
 # Each sample moves the covariance this share back to the prior, so the filter never stops learning.
 _DRIFT = 1e-4
@@ -59,7 +60,7 @@ _OUTLIERS_FOR_RESET = 3
 
 
 class StepModel:
-    """One engine's step time. If `terms` are given, they are taken as exact and never change."""
+    """Predicts one engine's step time. If coefficients are passed as `terms`, they never change."""
 
     def __init__(self, terms: Terms | None = None) -> None:
         self.terms = terms or Terms()
@@ -86,17 +87,24 @@ class StepModel:
         return Work(prompt_tokens=prompt - known, pairs=pairs, lost_s=self.compute_s(cached, known))
 
     def decode_s(self, output_tokens: float, context_tokens: float) -> float:
-        """The time, beyond the base, to decode `output_tokens` while reading `context_tokens`."""
+        """The time to decode `output_tokens` while reading `context_tokens` of KV.
+
+        The fixed time of each step is not included.
+        """
         return self.terms.sequence_s * output_tokens + self.terms.context_s * context_tokens
 
     def answer_s(self, job: Job, output: float, output_square: float) -> float:
-        """The time, beyond the base, to decode `output` tokens in each of a job's sequences."""
+        """The time that decoding a job's answer adds to the steps, on top of their fixed time.
+
+        `output` is the expected output length of each sequence, and `output_square` that of its
+        square.
+        """
         # A sequence's context grows by a token a step, which adds up to output**2 / 2 reads.
         reads = job.choices * job.prompt_tokens * output + job.sequences * output_square / 2
         return self.decode_s(job.sequences * output, reads)
 
     def forget_speed(self) -> None:
-        """Let the next sample set the overall speed, but keep the ratios between the terms."""
+        """Let the next measurement rescale all of the model's coefficients by one common factor."""
         if self._covariance is not None:
             self._covariance = self._covariance + _SPEED_COVARIANCE
 

@@ -52,7 +52,7 @@ async def test_engines_come_and_go_under_load_with_nothing_lost(rig):
     await until(lambda: not first.transports)
 
 
-async def test_an_engine_that_returns_while_it_drains_keeps_its_ledger(rig):
+async def test_an_engine_that_returns_while_it_drains_keeps_its_state(rig):
     engine = await rig.engine(kv_tokens=100)
     gateway = await rig.gateway(url(engine), resolver=(dns := Dns(engine.host)))
     answers = [gateway.post(sized(80))]

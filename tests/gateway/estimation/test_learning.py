@@ -1,4 +1,4 @@
-"""What a live gateway learns of output lengths, as its headers and its ledger show it."""
+"""What a live gateway learns of output lengths, as its headers and its state show it."""
 
 import asyncio
 import random
@@ -36,8 +36,8 @@ async def test_reservations_follow_observed_outputs_and_not_prompt_size(rig):
     engine.script = None
     answers = [gateway.post(long_in), gateway.post(long_out)]
     await until(lambda: gateway.running == 2)
-    ledger = gateway.view_of(engine).state
-    lines = {job.prompt_tokens: row.kv_line for job, row in ledger.jobs.items()}
+    state = gateway.view_of(engine).state
+    lines = {job.prompt_tokens: row.kv_line for job, row in state.jobs.items()}
     reserved = {prompt: line.tokens_at(line.end) - prompt for prompt, line in lines.items()}
     assert reserved[500] < 50 and reserved[3] > 400
     engine.release(as_asked)

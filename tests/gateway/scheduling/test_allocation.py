@@ -13,7 +13,9 @@ TGI = {"up_front_tokens": 1024, "prefix_caching": True}
 SYSTEM = prefix(*range(15))
 
 
-def overload(size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=True):
+def overload(
+    size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=True, output_tokens=(200, 600)
+):
     """Return the running and the queued requests at each report. Each runs for three."""
     view = new_engine(1 << 26, min_kv_tokens=4096, max_prefill_tokens=1 << 30, **TGI)
     rng, running, queue, seen = random.Random(0), {}, [], []
@@ -27,7 +29,7 @@ def overload(size_at, shares=False, system=NO_PREFIX, reports=120, has_gauges=Tr
             del running[each]
             view.finish(each, 1)
         while len(view.jobs) < 250:
-            new = job(1600, 1, stated_max_output=rng.randint(200, 600), prefix=system)
+            new = job(1600, 1, stated_max_output=rng.randint(*output_tokens), prefix=system)
             if not view.fits(new):
                 view.calibration.job_waited_for_memory = True
                 break
@@ -75,3 +77,8 @@ def test_without_gauges_nothing_is_held_back_for_long():
 def test_every_chunk_that_the_expected_answer_needs_is_reserved(output, chunks):
     engine = holding(job(100, output), kv_tokens=9000, up_front_tokens=1024)
     assert engine.used_tokens == 100 + 1024 * chunks
+
+
+def test_an_engine_that_does_not_share_prefixes_is_never_flooded_with_them():
+    seen = overload(lambda _: 20_000, shares=False, system=SYSTEM, output_tokens=(20, 60))
+    assert max(queued for _, queued in seen) <= max(running for running, _ in seen)

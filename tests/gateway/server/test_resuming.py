@@ -249,15 +249,15 @@ async def test_killing_one_of_two_engines_under_load_loses_no_answer(rig):
         Teller(call).tell(1 + len(doomed.calls) % 19)
 
     def all_have_begun():
-        return all(job.progress.tokens for job in ledger.jobs)
+        return all(job.progress.tokens for job in state.jobs)
 
     doomed, other = await rig.engine(begins, kv_tokens=410), await rig.engine(kv_tokens=410)
     gateway = await rig.gateway([doomed, other], resume_streams=True)
     bodies = [chat(f"{n} a", max_tokens=20, ignore_eos=True, **USAGE) for n in range(100)]
     answers = list(map(gateway.post, bodies))
-    ledger = gateway.view_of(doomed).state
-    await until(lambda: gateway.waiting and len(ledger.jobs) > 9 and all_have_begun())
-    begun = len(ledger.jobs)
+    state = gateway.view_of(doomed).state
+    await until(lambda: gateway.waiting and len(state.jobs) > 9 and all_have_begun())
+    begun = len(state.jobs)
     doomed.kill()
     other.release(finishes)
     for answer in await asyncio.gather(*answers):

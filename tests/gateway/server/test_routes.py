@@ -124,7 +124,7 @@ async def test_a_request_goes_to_the_engine_that_is_large_enough(rig):
     assert (len(small.calls), len(large.calls)) == (0, 1)
 
 
-async def test_status_shows_each_ledger_and_the_backlog(rig):
+async def test_status_shows_each_state_and_the_backlog(rig):
     engine, gateway = await rig.pair(kv_tokens=100)
     answers = [gateway.post(sized(80))]
     await engine.next_call()

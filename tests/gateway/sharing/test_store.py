@@ -95,10 +95,10 @@ async def test_version_1_of_the_keys_is_read(redis, rig):
         redis.client.hset(stored["hash"], field, value)
         redis.client.zadd(stored["sorted_set"], {field: now_us})
     gateway = await rig.gateway(engine, redis=redis.url, replicas={"lease_s": 600})
-    ledger, scheduler = gateway.view_of(engine).state, gateway.service.dispatcher.scheduler
+    state, scheduler = gateway.view_of(engine).state, gateway.service.dispatcher.scheduler
     await until(lambda: scheduler.claims.remote)
     assert scheduler.claims.remote == {engine.url: Claim(1, ClaimKind.AGED_RANK, 42.0)}
-    assert (round(ledger.spare_tokens), ledger.sequences) == (10_000 - 3600, 3)
+    assert (round(state.spare_tokens), state.sequences) == (10_000 - 3600, 3)
 
 
 async def test_a_demoted_node_is_not_usable_and_its_name_is_dialled_again(store, redis):
