@@ -124,7 +124,7 @@ class Scheduler:
         backlogs = [] if self.observing else [each for pool in pools for each in pool.backlogs()]
         late = [job for backlog in backlogs for job in backlog.late if job in backlog.rows]
         step_s = min((pool.costs.step_s for pool in self._pools()), default=_MAX_TICK_S)
-        preempted = self._preempt_jobs(now_s, step_s)
+        preempted = [] if self.observing else self._preempt_jobs(now_s, step_s)
         tick_s = max(_MIN_TICK_S, min(step_s, _MAX_TICK_S), len(pools) * _TICK_PER_POOL_S)
         if preempted or len(started) == max_starts:
             tick_s = _MIN_TICK_S
@@ -206,7 +206,7 @@ class Scheduler:
         if engine:
             pool.start(job, engine, now_s)
             self._engine_of[job] = engine
-            if (job.background or self.policy.optimistic) and not self.observing:
+            if job.background or self.policy.optimistic:
                 self._preemptible[job] = engine
         return engine is not None
 

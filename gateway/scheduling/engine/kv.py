@@ -87,19 +87,21 @@ def project(
     `shared_tokens` of its prompt are left out, since other jobs hold them too and they are counted
     once elsewhere. If `optimistic`, the shortest likely answer is assumed in place of the median.
     """
-    prompt, max_output = prompt_tokens(job, capacity) - shared_tokens, longest_output(job, capacity)
+    prompt = prompt_tokens(job, capacity) - shared_tokens
     if capacity.overflow_is_fatal or capacity.up_front_tokens:
-        output = _allocated_output(job, capacity, produced, max_output)
+        output = _allocated_output(job, capacity, produced)
         return KvLine.at(step, prompt + job.sequences * output, 0, _ENDLESS_STEPS)
     if optimistic:
         expected = max(job.forecast.low, job.state.preempted_tokens)
     else:
         longest = job.max_output or _rest_of_context(job, capacity)
         expected = min(job.forecast.median_after(int(produced)), longest)
-    block_padding = -(prompt // job.sequences + expected) % capacity.block_tokens
-    unused_output = max(0, max_output - expected)
-    kept_back = min(capacity.kept_back_share * unused_output, capacity.most_kept_back_tokens)
-    tokens = prompt + job.sequences * (produced + block_padding + kept_back)
+    # The engine allocates whole blocks, so pad each sequence's final length up to one.
+    extra: float = -(prompt // job.sequences + expected) % capacity.block_tokens
+    if capacity.kept_back_share:
+        unused_output = max(0, longest_output(job, capacity) - expected)
+        extra += min(capacity.kept_back_share * unused_output, capacity.most_kept_back_tokens)
+    tokens = prompt + job.sequences * (produced + extra)
     return KvLine.at(step, tokens, job.sequences, max(1, expected - produced))
 
 
@@ -120,11 +122,12 @@ def longest_output(job: Job, capacity: Capacity) -> int:
     return min(job.stated_max_output or rest, rest)
 
 
-def _allocated_output(job: Job, capacity: Capacity, produced: float, max_output: int) -> float:
+def _allocated_output(job: Job, capacity: Capacity, produced: float) -> float:
     """The output KV to reserve for each sequence, on TGI, TensorRT-LLM and llama.cpp.
 
     Unlike vLLM, these either allocate it in advance, or cannot recover if it runs out.
     """
+    max_output = longest_output(job, capacity)
     if capacity.overflow_is_fatal:
         if job.stated_max_output:
             return max_output
