@@ -333,7 +333,7 @@ def _gateway_panels() -> list[timeseries.Panel]:
         _graph(
             "Planning time",
             "s",
-            "How long one replan held the event loop.",
+            "How long one scheduling round held the event loop.",
             _percentiles("planning_time", _JOB),
         ),
     ]

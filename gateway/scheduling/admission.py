@@ -34,11 +34,12 @@ _COSTLY_FACTOR = 8
 # Behind a router, a job with less than this share of the running jobs' mean work is exempt from the
 # adaptive limit on concurrent prefills.
 _CHEAP_SHARE = 0.5
-# A costly job waits while slowdown**2 exceeds this factor times the number of waiting jobs per
-# engine. The slowdown is (step time - empty step time) / empty step time.
+# A costly job is held back while steps are already slow, but less so when a long queue needs the
+# throughput. It waits while slowdown**2 > this factor * (waiting jobs for each engine), where
+# slowdown = (step time - empty step time) / empty step time.
 _SLOWDOWN_PER_WAITING_JOB = 0.8
-# Behind a router, one engine may be idle although the mean step time is high. So we assume this
-# many extra waiting jobs for each engine, and costly jobs are then held back less.
+# A router's mean step time can hide an idle engine, so we relax the limit on step slowdown there.
+# That limit grows with the queue's length, so we add this many jobs to the length.
 _HIDDEN_IDLE_JOBS = 3
 # A new session must leave this share of the KV cache for the active sessions to grow into.
 _SESSION_HEADROOM = 0.1
@@ -99,8 +100,8 @@ def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: b
     if capacity.max_prefill_tokens:
         prefill_s = capacity.max_prefill_tokens * terms.prefill_s
     if capacity.size_unknown:
-        # Behind a router, prefills run in parallel on several engines. So limit their number, and
-        # not their total time.
+        # If the backend is a router over several engines, prefills run in parallel. So limit the
+        # number of prefills, and not their total time.
         prefill_s, prefills = math.inf, engine.window.limit(job)
         ttft_s = engine.step_model.compute_s(0, job.prompt_tokens) + engine.meter.step_s
         waiting = waiting / engine.window.engines(job, ttft_s) + _HIDDEN_IDLE_JOBS
@@ -117,7 +118,10 @@ def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: b
 
 
 def load_with(job: Job, engine: EngineState, limits: Load) -> Load:
-    """The engine's load if the job started now. A slow measure is skipped if it has no limit."""
+    """The engine's load if the job started now.
+
+    The fields that are expensive to compute are left at 0 if `limits` does not limit them.
+    """
     cached, shared, _ = engine.cache.match(job)
     work_s, has_budget = engine.added_s(job, cached), limits.kv_tokens < math.inf
     spares_sessions = limits.evicted_session_tokens < math.inf
@@ -177,8 +181,8 @@ def _slowdown(engine: EngineState, work_s: float) -> float:
         # A router spreads the running jobs over several engines, which the step-time model may not
         # have learned yet. So cap the modelled slowdown at the measured one.
         slowdown = max(0.0, min(slowdown, engine.meter.step_s / base_s - 1))
-    # Holding a job back protects the other jobs' TPOT only if it is costlier than they are. So the
-    # step slowdown is discounted for a job whose work is near their average.
+    # Holding a job back helps only if it needs more engine time than the running jobs do. So
+    # multiply the step slowdown by 0 for an average job, rising towards 1 for a far costlier one.
     return slowdown * math.sqrt(max(0.0, 1 - engine.work_s / count / work_s))
 
 

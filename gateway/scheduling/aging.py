@@ -17,8 +17,9 @@ from gateway.scheduling.sorted_f import Values
 # A waiting job's sort key decays exponentially. The time constant is this share of the latency that
 # FCFS would give, times the `tail_guard` setting.
 _SHARE_OF_FCFS_LATENCY = 0.4
-# The time constant of aging is at most this many engine steps, times `tail_guard`. Without a cap it
-# would grow with the backlog, and an endless overload would starve costly jobs.
+# A waiting job's sort key decays exponentially. The decay time is capped at about this many engine
+# steps. Without a cap it would grow with the backlog, and an endless overload would starve costly
+# jobs.
 MAX_AGING_STEPS = 4000
 # The costliest jobs are served nearly FCFS: above a cap, the sort key grows only with this power of
 # the cost. That still orders jobs that arrive at the same time.
@@ -71,8 +72,8 @@ class Arrivals:
         if self._open == self._peak:
             self._returns_to_peak, self._since_peak = self._returns_to_peak + 1, 0
         elif self._open > self._peak or self._since_peak > self._peak:
-            # Concurrency has exceeded its peak of N, or has not returned to N within N arrivals.
-            # Restart the detection of closed-loop clients.
+            # N closed-loop clients never have more than N requests open, and soon have N open
+            # again. This load has broken that pattern, so restart the detection.
             self._forget_peak()
 
     def note_end(self) -> None:
@@ -103,12 +104,13 @@ def choose_aging(
     fcfs_latency_s = drain_s + float(outputs.mean()) * step_s
     fcfs_latency_s = min(fcfs_latency_s, MAX_AGING_STEPS * step_s / _SHARE_OF_FCFS_LATENCY)
     time_s = tail_guard * _SHARE_OF_FCFS_LATENCY * fcfs_latency_s
-    # A job with sort key q overtakes one with a higher key r if it arrives within time_s * ln(r /
-    # q) after it. For each r, sum that over all q < r, weighted by q's share of all arriving work.
+    # Estimate, for each sort key r, how much work overtakes a job with that key. A job with a lower
+    # key q overtakes it by arriving within time_s * ln(r / q) after it. So multiply that time by
+    # q's share of all arriving work, and add up the products over all q < r.
     log_ranks, shares = np.log(ranks), costs_s * turns / costs_s.sum()
     overtaking_s = time_s * (log_ranks * shares.cumsum() - (log_ranks * shares).cumsum())
-    # Find the sort key at which being overtaken by cheaper jobs uses up all the extra delay over
-    # FCFS that `tail_guard` allows. All costlier jobs get nearly this same key.
+    # The costlier a job, the more work overtakes it. Find the sort key at which that delay reaches
+    # the excess over FCFS that we allow. All higher sort keys are capped near this one.
     allowed_s = _OVERTAKING_OVERESTIMATE * (tail_guard - 1) * min(drain_s, fcfs_latency_s)
     ceiling = math.exp(np.interp(allowed_s, overtaking_s, log_ranks))
     return Aging(time_s, ceiling, is_fcfs)

@@ -26,13 +26,13 @@ _TTFT_SLO_SHARE = 0.85
 # Each prefill stalls the decoding of other jobs, which affects a short answer's mean TPOT most. We
 # leave enough headroom for an answer of this many tokens to meet the TPOT SLO.
 _SHORT_ANSWER_TOKENS = 50
-# With no TPOT SLO, background work adds this share of the base step time on average. That makes
-# interactive jobs slower by the same share, at any load.
+# With no TPOT SLO, background work is limited so that it makes interactive jobs slower by this
+# share on average.
 _DEFAULT_SLOWDOWN = 1 / 4
-# With no TPOT SLO, pacing limits the mean slowdown that background work causes. At any one moment
-# the slowdown may be this multiple of that mean.
+# With no TPOT SLO, a token bucket caps how much background jobs lengthen the steps on average. At
+# any one moment they may lengthen them by this multiple of that average.
 _PEAK_OVER_MEAN = 2
-# Background work may always lengthen a step by this share of the fixed time for each step, even if
+# Background work may always add this fraction of the empty-batch step time to each step, even if
 # the engine is too slow to meet the TPOT SLO at all.
 _MIN_SLOWDOWN = 1 / 16
 
@@ -51,8 +51,8 @@ def blocked_by(job: Job, engine: EngineState, limits: Load, policy: Policy) -> W
         step_s=_step_s_with(job, engine, policy), pacing_s=engine.paced_until_s - engine.now_s
     )
     wait = admission.blocked_by(load, limits)
-    # `Wait.SESSIONS` would let later jobs overtake this one. Background jobs must stay FCFS, so
-    # report that case as `Wait.GOALS`.
+    # A job that waits to spare a session's cache is set aside, and later jobs pass it. Background
+    # jobs must stay FCFS, so report a reason that keeps their place.
     return Wait.GOALS if wait == Wait.SESSIONS else wait
 
 

@@ -31,7 +31,7 @@ _REFILLS_PER_ROTATION = 2
 
 
 class Column(IntEnum):
-    """The numbers that are kept for each waiting job, so that a replan needs no Python loop."""
+    """The fields of the NumPy table of waiting jobs, with which a sort needs no Python loop."""
 
     NUMBER, ARRIVAL_S, RANK, SIZE, WEIGHT, COST_S, LONGEST_WAIT_S, IS_PARKED = range(8)
 
@@ -51,8 +51,9 @@ class Backlog:
         self.aging = Aging()
         self._table = np.zeros((len(Column), 1))
         self._costs = costs
-        # The order in which jobs will be tried has three parts: the jobs that have been sorted so
-        # far, a generator that sorts the rest on demand, and the jobs that arrived since.
+        # Jobs are tried in the order of the next three fields: the jobs that have been sorted so
+        # far, a generator that sorts the rest on demand, and the jobs that have arrived since the
+        # sort.
         self._solved: dict[Job, None] = {}
         self._unsolved: Iterator[Job] = iter(())
         self._appended: dict[Job, None] = {}
@@ -220,10 +221,11 @@ class Backlog:
         if self.aging.is_fcfs:
             yield from jobs
             return
-        # Sorted-F's batches can starve a large job. So the best-ranked job skips them and goes
-        # first, once it has waited longer than the time constant of aging.
+        # Picking jobs in batches that fit the KV cache can pass over a large job for ever. So once
+        # waiting has made a job the best-ranked, it goes ahead of all batches.
         if jobs and waited_s[rows[0]] > self.aging.time_s:
-            # Its batch will yield this job again. The consumer, `_first`, ignores duplicates.
+            # The loop below yields this job a second time. The consumer, `_first`, skips
+            # duplicates.
             yield jobs[0]
         for position in self.policy.order(size, weight, self._costs.kv_tokens, len(self.jobs)):
             yield jobs[position]

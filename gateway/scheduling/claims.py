@@ -47,8 +47,8 @@ class Claim(NamedTuple):
         """Convert this claim to the form that older gateway versions use: by wait, not by cost."""
         if self.kind != ClaimKind.AGED_RANK:
             return self
-        # Older gateway versions always favour their own cheap jobs, so we inflate the wait that we
-        # report to them.
+        # An older replica yields only to a job that has waited much longer than its own, so we
+        # scale up the wait that we report for our job.
         return Claim(self.priority, ClaimKind.AGE, -_REPLICA_MARGIN * self.waited_s)
 
 

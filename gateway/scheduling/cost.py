@@ -54,7 +54,7 @@ class CostModel:
 
     def _cost_s(self, job: Job, output: float, output_square: float) -> float:
         state, model = job.state, self.step_model
-        # The answer grows by a token a step, so over all its steps it holds output**2 / 2 tokens.
+        # An answer grows by one token a step, so its KV use sums to output**2 / 2 token-steps.
         growth = job.sequences * output_square / 2
         kv_steps = ((job.prompt_tokens - state.shared_tokens) * output + growth) / self.kv_tokens
         if self._as_printed:

@@ -26,8 +26,8 @@ def longest_wait_s(job: Job, costs: CostModel) -> float:
         return math.inf
     if_long_s = job.deadline_s - costs.latency_s(job, job.forecast.high)
     if_typical_s = job.deadline_s - costs.latency_s(job, job.forecast.median)
-    # The job may wait for as long as a long answer would still meet the deadline. That can be very
-    # short, so it may always wait half as long as a typical answer could.
+    # Allow the wait that meets the deadline if the output is long. That can be very short, so allow
+    # at least half of the wait that meets it if the output is typical.
     return max(if_long_s, if_typical_s / 2)
 
 

@@ -92,7 +92,7 @@ class FairQueue:
         return min(accounts, key=lambda account: account.done_s + account.running_s, default=None)
 
     def claim(self, job: Job, account: Account, now_s: float) -> Claim:
-        """How strong a job's right to go next is, beside the jobs of other pools and replicas."""
+        """A sort key that compares a job with those of other pools and other gateway replicas."""
         lead_s, waited_s = account.done_s - self._virtual_time_s, now_s - job.state.arrival_s
         if lead_s <= 0 and self._leader not in (None, account):
             return Claim(job.priority, ClaimKind.TENANT_LEAD, lead_s, waited_s)

@@ -117,7 +117,9 @@ class Job:
     route: str = ""  # The HTTP path. Not every engine serves every one.
     session: int | None = None  # A hash of the session id that the client sent, if it sent one.
     opening: int | None = None  # A hash of the prompt up to the end of the first user message.
-    pinned_engine: str | None = None  # Only this engine has the stored response that it continues.
+    # The job must run on this engine, the only one that stores the response named by the request's
+    # `previous_response_id`.
+    pinned_engine: str | None = None
     tenant: str = ""
     tenant_weight: float = 1.0
     deadline_s: float | None = None  # The answer is useless unless it ends this soon after arrival.

@@ -30,8 +30,8 @@ class Measures(NamedTuple):
 
     rank: float  # The sort key: lower goes first, and ties go by arrival.
     size: float  # The job's KV footprint: its prompt tokens plus its output tokens.
-    # The job's term in Sorted-F's score of a batch, sum(weight) / count**2. It is the output
-    # length, or the engine time under the default policy.
+    # The job's predicted engine time under the default policy, and otherwise its predicted output
+    # tokens. The batch of jobs with the lowest sum(weight) / count**2 is served first.
     weight: float
 
 

@@ -57,7 +57,11 @@ class EnginePool:
         return [account.backlog for queue in queues for account in queue.waiting.values()]
 
     def advance(self, now_s: float) -> None:
-        """Update the engines and the cost model: once a step, and less often in a large fleet."""
+        """Bring the engines' states and the cost model up to `now_s`.
+
+        To save CPU, this does nothing if it ran within the last engine step, or longer in a large
+        fleet.
+        """
         engines = self.placement.engines
         interval_steps = math.ceil(len(engines) / SHORTLIST_ENGINES)
         if now_s - self._costs_updated_s >= interval_steps * self.costs.step_s:
@@ -104,9 +108,10 @@ class EnginePool:
         queue.remove(job, account)
 
     def candidates(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
-        """Yield one priority class's jobs in order, until no engine is left for the later ones.
+        """Yield one priority class's waiting jobs, in the order in which they should start.
 
-        The caller must try to start each job before it asks for the next.
+        The caller must try to start each job before it asks for the next, because a job that cannot
+        start reserves an engine. This stops once every engine is reserved.
         """
         held: set[Job] = set()
         exhausted: set[Account] = set()
@@ -204,7 +209,7 @@ class EnginePool:
             # The job would evict an active session's cached history on every engine. Set it aside,
             # so that it does not block the jobs behind it.
             account.backlog.set_parked(job, True)
-            # While this job is set aside, other sessions may evict its own cached history.
+            # Remove the protection from this job's own cached history while it is set aside.
             self.protect_history(job, -math.inf)
         elif claim:
             # Block jobs of lower priority from every engine that this job could run on.
@@ -220,9 +225,10 @@ class EnginePool:
 
         If the job lacks KV tokens or a slot there, also ask for background jobs to be preempted.
         """
-        # A reservation normally blocks all other jobs of the same priority. Better-ranked jobs may
-        # pass if this job waits only to keep the TPOT low. They may also pass if its tenant's last
-        # job failed, since we might empty the engine for a job that the engine then rejects.
+        # A waiting job normally reserves the engine against all other jobs of its priority. There
+        # are two exceptions, in which better-ranked jobs may pass. One is a job that waits only to
+        # keep the TPOT low. The other is a job whose tenant's last job failed: it may fail too, so
+        # the engine is not drained for it.
         better_may_pass = wait == Wait.STEP_TIME or not account.last_job_completed
         rank = account.backlog.aged_rank(job) if better_may_pass else BEST_RANK
         self._claims.reserve(engine.name, claim, rank)

@@ -27,7 +27,8 @@ _MIN_TICK_S, _MAX_TICK_S = 0.005, 0.05
 _TICK_PER_POOL_S = 0.002
 # A round starts at most this many jobs, so that it never holds the server's event loop for long.
 _MAX_STARTS_PER_ROUND = 256
-# At most this many engines are checked for preemption in each step's time, to bound the CPU cost.
+# In the duration of one engine step, at most this many engines are checked for jobs to preempt.
+# That bounds the CPU cost in a large fleet.
 _PREEMPTION_CHECKS_PER_STEP = 8
 
 
@@ -62,7 +63,7 @@ class Scheduler:
 
     @property
     def may_preempt(self) -> bool:
-        """Whether `step` has work to do even if no job waits."""
+        """Whether a running job could be preempted, so `step` is needed even with no queue."""
         return bool(self._preemptible)
 
     def set_engines(self, by_model: Mapping[str, Sequence[EngineState]], now_s: float) -> None:
@@ -115,7 +116,10 @@ class Scheduler:
         queue.add(job, account, is_new=True)
 
     def step(self, now_s: float) -> Decisions:
-        """Run one round: start every job that may go, then refuse and preempt."""
+        """Start every waiting job that fits, and list the jobs to refuse and to preempt.
+
+        Waiting jobs are refused if they will miss their deadlines.
+        """
         self.claims.clear()
         pools = [pool for pool in self._pools() if pool.waiting()]
         # To reproduce the results of arXiv 2508.06133, a round must start every job that fits.
@@ -148,7 +152,8 @@ class Scheduler:
             engine = self._take_off_engine(job, now_s)
             actual_s = pool.costs.actual_s(job, output_tokens or engine.produced(job))
             if output_tokens is None:
-                # The engine may have rejected it at once, so it pays at most for the time it ran.
+                # The engine may have rejected the job at once. So charge the job's tenant no more
+                # engine time than the job ran for.
                 actual_s = min(actual_s, now_s - job.state.started_s)
                 engine.finish(job)
             else:
@@ -287,7 +292,7 @@ class Scheduler:
         return self.sessions.lease_s(job, worth_caching_s(job, engine))
 
     def _find_engine(self, job: Job, name: str, now_s: float) -> EngineState | None:
-        """The engine of this name, brought up to `now_s`, if it serves the job's model here too."""
+        """The named engine, advanced to `now_s`, or None if we do not list it for the model."""
         pool = self.pools.get(job.model)
         if pool and (engine := pool.placement.by_name.get(name)):
             pool.advance(now_s)

@@ -13,9 +13,9 @@ import numpy as np
 
 from gateway.scheduling.job import Job
 
-# A cached token that lies idle costs this fraction of one that a running job holds. A running job's
-# token costs the engine 1 / (cache size) of its time. So keeping a token idle costs as much as
-# prefilling it again after 4 * (cache size) * (prefill time for each token).
+# We charge a running job for its share of the KV cache, and idle cached tokens at this fraction of
+# that rate. So keeping a history cached pays off for up to (time to prefill the whole cache) /
+# (this fraction).
 IDLE_MEMORY_COST = 1 / 4
 # We remember at most this many block keys and session ids, and forget the least recently used.
 _MAX_KEYS = 65_536
@@ -60,8 +60,8 @@ class SessionTracker:
         # A ring buffer of recent gaps, in seconds, between the end of a turn and its follow-up.
         self._pauses_s = np.zeros(_RECENT_TURNS)
         self._pauses = 0
-        # Decaying counts, for each group of jobs, of the turns that ended and of those that were
-        # followed up. Later turns start at 1 of 1, since their session has already returned once.
+        # Exponentially decaying counts of the turns that ended, and of those that got a follow-up,
+        # keyed by `_group`. For turns after a session's first both start at 1, a prior of 100%.
         self._ended, self._returned = {_LATER_TURNS: 1.0}, {_LATER_TURNS: 1.0}
 
     def recognise(self, job: Job, now_s: float) -> tuple[int, str | None]:
@@ -144,8 +144,9 @@ class SessionTracker:
             turn = self._turns[key]
             if turn and turn.continued_blocks < blocks and turn.size < _size(job):
                 return turn, blocks
-            # A turn has at most one follow-up, and the follow-up's prompt is longer. This prompt
-            # fails that test, so the block that it matched is common to several sessions.
+            # The matched turn already has a follow-up, or this prompt is no longer than that
+            # turn's. So the block is a prefix that several sessions share, and not one session's
+            # history.
             self._turns[key] = None
             break
         return None, 0
@@ -202,7 +203,7 @@ def counted_turns(job: Job) -> float:
 
 
 def _size(job: Job) -> tuple[int, int]:
-    """A prompt's length as a sort key: blocks and then tokens, since tokens may be estimated."""
+    """A key to compare prompt lengths by: blocks, which are exact, then estimated tokens."""
     return len(job.prefix.keys), job.prompt_tokens
 
 

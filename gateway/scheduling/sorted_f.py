@@ -15,7 +15,8 @@ Values: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Solver: TypeAlias = Callable[[Values, Values, float], Indices]
 
-# The greedy solver starts from the jobs below this quantile in both size and weight.
+# The greedy way of picking a batch first takes the jobs that are below this quantile in both KV
+# footprint and predicted cost.
 _QUANTILE = 0.3
 
 
@@ -74,9 +75,10 @@ def local_swap(size: Values, weight: Values, budget: float, seed: Indices | None
 
 
 def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
-    """Pick a batch by local swap, starting from the k jobs of least `weight`.
+    """Pick a batch within the KV `budget` with a low score, sum(weight) / count**2.
 
-    That k is the one with the least `F = sum(weight) / k**2`.
+    Start from the k cheapest jobs by `weight`, choosing the k with the lowest score. Then swap jobs
+    in and out for as long as the score falls.
     """
     by_weight = np.argsort(weight, kind="stable")
     lightest = fill(by_weight, size, budget)
@@ -117,14 +119,15 @@ def exact(size: Values, weight: Values, budget: float, max_states: float = np.in
         if (visited := visited + len(parents)) > max_states:
             return local_swap(size, weight, budget)
         order = np.lexsort(states[::-1])
-        # Prune the dominated states: in order of count and then size, keep a state only if it is
-        # lighter than all earlier ones of its count. An offset for each count lets one cumulative
-        # minimum treat the counts separately.
+        # Each state is a candidate batch: its job count, KV size and total weight. Drop a state if
+        # another with the same count is no larger and has less weight. The weights are offset by
+        # the count, so that one running minimum handles all counts.
         level = states[2, order] - states[0, order] * (states[2].max() + 1)
         kept = order[np.append(True, level[1:] < np.minimum.accumulate(level)[:-1])]
         states = states[:, kept]
         history.append((parents[kept], took[kept]))
-    count, _, total = states[:, 1:]  # The first state is the empty batch.
+    # Each column is a candidate batch. Skip column 0, which is the empty batch.
+    count, _, total = states[:, 1:]
     state = 1 + np.lexsort((-count, total / count**2))[0]
     chosen = []
     for item, (parents, took) in reversed(list(enumerate(history))):

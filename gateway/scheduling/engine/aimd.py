@@ -23,8 +23,8 @@ _INITIAL_LIMIT = 4
 # A TTFT signals congestion if it exceeds this many times the TTFT of a prompt that has the engine
 # to itself, plus `_LATE_STEPS` engine steps.
 _LATE_FACTOR = 2
-# A TTFT may be longer by this many engine steps before it counts as congestion, since the engine
-# decodes other jobs in between.
+# The TTFT above which a prefill signals congestion includes this many engine steps of slack, since
+# the engine decodes other jobs in between.
 _LATE_STEPS = 3
 # This share of a job's wait in the gateway is added to its allowed TTFT. A long backlog needs
 # throughput, so it tolerates more queueing inside the engines.
@@ -57,13 +57,13 @@ class _SizeClass:
         if self.samples == 1 or ratio < self.mean_ratio:
             self.mean_ratio += (ratio - self.mean_ratio) / min(self.samples, _SOLO_SAMPLES)
         else:
-            # Move the baseline TTFT halfway up at once, though at most doubling it. A baseline that
-            # is too low would make every TTFT look late.
+            # Raise the baseline TTFT halfway to this measurement, but at most double it. A baseline
+            # that is too low would make every TTFT look like congestion.
             self.mean_ratio = min((self.mean_ratio + ratio) / 2, 2 * self.mean_ratio)
 
 
 class TimedPrefill(NamedTuple):
-    """A streamed job on its way to a first token, whose TTFT will adjust the limit."""
+    """A streamed job that awaits its first token. Its TTFT adjusts the limit on prefills."""
 
     sent_s: float
     reference_ttft_s: float
@@ -104,7 +104,10 @@ class PrefillWindow:
         )
 
     def learn(self, job: Job, timed: TimedPrefill) -> None:
-        """Adjust the limit by the job's TTFT. A job that ended with no token changes nothing."""
+        """Raise or lower the limit on concurrent prefills, according to the job's TTFT.
+
+        A job that ended with no token changes nothing.
+        """
         if job.progress.first_token_s is None:
             return
         size, ttft_s = self._size_class(job), job.progress.first_token_s - timed.sent_s
@@ -112,7 +115,9 @@ class PrefillWindow:
             size.note_solo_ttft(ttft_s / timed.reference_ttft_s)
         in_flight = timed.peers + 1
         if in_flight <= size.limit / 2:
-            return  # The limit was far from reached, so this TTFT says nothing about it.
+            # Far fewer prefills were running than the limit on concurrent prefills allows, so this
+            # TTFT says nothing about that limit.
+            return
         waited_s = timed.sent_s - job.state.arrival_s
         lateness = ttft_s / (timed.allowed_ttft_s + _LATE_SHARE_OF_WAIT * waited_s)
         if lateness <= 1 or not (timed.peers and size.samples):

@@ -27,8 +27,8 @@ _TRIAL_MARGIN = 0.02
 # After we cut the KV budget because requests queued inside an engine, we raise it again by
 # this share. The share doubles with each scrape that shows no queue.
 _FIRST_TRIAL_RISE = 0.001
-# TGI does not say whether it shares prefixes. So, counting shared prefixes once for each job, we
-# send at most this many times the context tokens that it has been seen to run at once.
+# TGI may or may not share the KV of common prefixes. So the running requests' full context lengths
+# may add up to at most this multiple of the most that it has been seen to run.
 _UNSHARED_GROWTH = 2
 
 
@@ -39,7 +39,8 @@ class Capacity:
     kv_tokens: int
     block_tokens: int = 1
     max_sequences: int = 1024
-    max_prefill_tokens: int | None = None  # The operator's limit on prompt tokens queued inside.
+    # The operator's limit on the prompt tokens that wait for prefill inside the engine.
+    max_prefill_tokens: int | None = None
     context_tokens: int | None = None  # The longest sequence: vLLM's `max_model_len`.
     prefix_caching: bool = False
     up_front_tokens: int = 0  # TGI and TensorRT-LLM allocate output early, in chunks of this size.
@@ -62,7 +63,9 @@ class Report(NamedTuple):
     running: int
     waiting: int  # Queued inside the engine for memory, a slot or their turn to prefill.
     usage: float | None = None  # The share of the KV cache in use, if the engine has that gauge.
-    deferred: int = 0  # Queued for another reason, such as a LoRA adapter. Others may pass them.
+    # Requests that are queued in the engine for something other than memory, a slot or prefill,
+    # such as a LoRA adapter. They do not block other requests.
+    deferred: int = 0
 
 
 class Sent(NamedTuple):
@@ -114,15 +117,16 @@ class Calibration:
 
     @property
     def max_context_tokens(self) -> float:
-        """The most tokens that running requests may have, with a shared prefix counted for each.
+        """A cap on the summed context lengths of the running requests.
 
-        This is infinite unless the engine lacks a KV usage metric, which would show any sharing.
+        It is finite only for engines with no KV usage metric, where we cannot tell whether requests
+        with a common prefix share its KV.
         """
         return max(self._trial_tokens, _UNSHARED_GROWTH * self._most_context_tokens)
 
     @property
     def known_slots(self) -> int:
-        """How many sequences the engine runs at once: as learned, or else as stated."""
+        """The engine's `max_num_seqs`: as we inferred it, or else as reported or configured."""
         return min(self.slots or self.capacity.max_sequences, self.capacity.max_sequences)
 
     @property
@@ -188,7 +192,7 @@ class Calibration:
         return usage + max(largest_usage, usage / report.running) < 1 - _FREE_USAGE
 
     def _learn_slots(self, report: Report, is_out_of_slots: bool) -> None:
-        """A queue that neither memory nor a prefill explains shows the limit on sequences."""
+        """Infer `max_num_seqs` when requests queue in the engine with KV free and no prefill."""
         if is_out_of_slots and self._was_out_of_slots:
             self.slots = max(report.running, self._last_report.running)
         elif self.slots and report.running > self.slots:
@@ -221,7 +225,11 @@ class Calibration:
 
 
 def _split(sent: Sequence[Sent], running_sequences: int) -> tuple[list[Sent], list[Sent]]:
-    """Guess which requests run and which are queued: those that decode run, and then the oldest."""
+    """Guess which of our requests the engine runs, and which it has queued.
+
+    Decoding requests count as running. The oldest of the others are added to them, until there are
+    `running_sequences`.
+    """
     running: list[Sent] = []
     queued: list[Sent] = []
     for each in sorted(sent, key=lambda each: not each.is_decoding):

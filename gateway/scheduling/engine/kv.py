@@ -117,7 +117,10 @@ def _rest_of_context(job: Job, capacity: Capacity) -> int:
 
 
 def longest_output(job: Job, capacity: Capacity) -> int:
-    """The most tokens that a sequence can produce, given the request's `max_tokens` too."""
+    """The most output tokens that one sequence of the job can produce.
+
+    That is the request's `max_tokens`, or the context length left after the prompt if it is less.
+    """
     rest = _rest_of_context(job, capacity)
     return min(job.stated_max_output or rest, rest)
 

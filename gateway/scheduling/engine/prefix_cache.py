@@ -22,7 +22,7 @@ class Node:
 
     parent: "Node | None"
     first_block: int  # The position of its first block in the prompt.
-    start: int  # The number of prompt tokens before that block.
+    start: int  # The number of prompt tokens before this node's first block.
     keys: list[int]
     ends: list[int]
     # The cached tokens after the prompt's last hashed block. Most of them are the answer.
@@ -91,7 +91,10 @@ class PrefixCache:
         return leaf, sharers
 
     def release(self, job: Job, leaf: Node, output_tokens: int, leased_until_s: float) -> set[Job]:
-        """Unpin an ended job's prompt, which stays cached. Return the jobs that now share less."""
+        """Unpin an ended job's prompt, which stays cached until it is evicted.
+
+        Return the running jobs whose shared prefix has become shorter.
+        """
         sharers: set[Job] = set()
         for node in leaf.path():
             node.holders.remove(job)
@@ -158,7 +161,9 @@ class PrefixCache:
         blocks = job.prefix.blocks_in(self._nodes)
         parent = self._nodes[keys[blocks - 1]] if blocks else None
         if parent and parent is self._history_of(job) and not parent.children:
-            node = parent  # A session's next turn extends its node, so that paths stay short.
+            # Append the new turn's blocks to the previous turn's node, so that the radix tree stays
+            # shallow.
+            node = parent
             self._take_from_idle(node)
             self._truncate(node, blocks - node.first_block)
         else:

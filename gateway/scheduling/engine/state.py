@@ -68,8 +68,8 @@ class EngineState:
         # job, whose timing measures its speed again.
         self.needs_probe = False
         self.paced_until_s = 0.0  # No background job starts before this time (see background.py).
-        # Goes up whenever a job starts or ends. This gateway tells the other replicas about its
-        # running jobs only when it has changed.
+        # Counts the starts and ends of jobs. We publish our running jobs to the other gateway
+        # replicas only when this count has changed.
         self.changes = 0
         self.prompt_tokens = self.cached_tokens = 0  # Totals over all jobs so far, for the metrics.
         # The next four fields are totals over the running jobs: of their sequences, their `work_s`,
@@ -138,9 +138,9 @@ class EngineState:
 
     @property
     def token_delay_s(self) -> float:
-        """An estimate of the delay for each output token here, by which engines are compared.
+        """A load score by which engines are ranked for a job's output tokens. Lower is better.
 
-        It is the step time with a full KV cache, multiplied by how full the engine is. The cached
+        It is the step time with a full KV cache, times the share of KV and slots in use. The cached
         histories of sessions that are expected to return count as in use.
         """
         if self._token_delay_s is None:
@@ -267,7 +267,11 @@ class EngineState:
         return round(self.used_tokens + self._kv.slope, 6)
 
     def peak_tokens_with(self, job: Job, shared_tokens: int, limit_tokens: float) -> float:
-        """The peak KV use if `job` started now. Far from the limit, a cheap bound is enough."""
+        """The engine's peak KV use over all future steps, if `job` started now.
+
+        If a quick bound already shows on which side of `limit_tokens` the peak lies, return that
+        bound.
+        """
         line, step = self._kv_line(job, shared_tokens, produced=0), self.meter.step
         if (at_least := round(self.used_tokens + line.tokens_at(step), 6)) > limit_tokens:
             return at_least
@@ -360,7 +364,11 @@ class EngineState:
         return [row.prefill for row in self._tokenless]
 
     def _is_prefilling(self, row: RunningJob) -> bool:
-        """An unstreamed prefill is taken to end when due, and a streamed one at its first token."""
+        """Whether a running job is still in prefill.
+
+        A streamed job is until its first token, and any other until the predicted end of its
+        prefill.
+        """
         due_s = row.prefill.due_s
         # If a stream's first token is long overdue, assume that the prefill has ended, and that the
         # output is being buffered or is hidden reasoning.

@@ -23,7 +23,7 @@ _MIN_STEP_S = 0.0002
 # If a stream has no new token for this many polls, assume that the engine preempted it, and leave
 # the pause out of the measured step time.
 _PAUSE_SAMPLES = 8
-# Once the model has had this many observations, it learns less often, to save CPU.
+# After this many measurements, the step-time model is updated less often, to save CPU.
 _SETTLED_OBSERVATIONS = 256
 
 
@@ -39,7 +39,7 @@ class Prefill(NamedTuple):
 
 @dataclass(slots=True)
 class Stopwatch:
-    """Times one running job: from its start, or for a stream from when it is seen to decode."""
+    """Times one running job. The timing starts when it is sent or, for a stream, at a token."""
 
     job: Job
     prefill: Prefill
@@ -129,8 +129,9 @@ class StepMeter:
         self._learned_s = now_s
         work = Work(*map(sub, self._work_done(pending, now_s), watch.work_at_start))
         mean_batch = work.output_tokens / seconds, work.context_tokens / seconds
-        # The time at which the job began to decode is uncertain: by one polling interval if it is
-        # streamed, and by one step if it is not.
+        # The relative error of the measured duration. We read a stream's token count only every
+        # SAMPLE_STEPS steps, so the start of its timing may be off by that many steps. For an
+        # unstreamed job it is off by at most one step.
         relative_error = (SAMPLE_STEPS if was_sampled else 1) / steps
         if self._model.learn(_with_decoding(work, steps, *mean_batch), seconds, relative_error):
             self.restart(seconds / steps)

@@ -96,8 +96,7 @@ class StepModel:
     def answer_s(self, job: Job, output: float, output_square: float) -> float:
         """The time that decoding a job's answer adds to the steps, on top of their fixed time.
 
-        `output` is the expected output length of each sequence, and `output_square` that of its
-        square.
+        `output` is E[output length] for each sequence, and `output_square` is E[output length**2].
         """
         # A sequence's context grows by a token a step, which adds up to output**2 / 2 reads.
         reads = job.choices * job.prompt_tokens * output + job.sequences * output_square / 2
