@@ -157,8 +157,8 @@ def evicted_session_tokens(job: Job, engine: EngineState) -> float:
     cache, (cached, _, _) = engine.cache, engine.cache.match(job)
     needed = job.prompt_tokens - cached + _SESSION_HEADROOM * engine.calibration.cache_tokens
     missing = needed - (engine.idle_room_tokens - cache.idle_tokens)
-    # A session is active if its idle history is still protected, or if one of its turns is running:
-    # that history will need cache space for the next turn.
+    # A session is active if one of its turns is running, or if its last turn ended so recently that
+    # we still expect another. Either way, its next turn will need its prefix cached.
     are_turns = (row.cache_leaf and row.job.state.history_tokens for row in engine.jobs.values())
     if missing <= 0 or not (cache.leased(engine.now_s) or any(are_turns)):
         return 0

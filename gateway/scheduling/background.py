@@ -38,7 +38,10 @@ _MIN_SLOWDOWN = 1 / 16
 
 
 def blocked_by(job: Job, engine: EngineState, limits: Load, policy: Policy) -> Wait | None:
-    """Why a background job must wait, if it must. `limits` are an interactive job's."""
+    """Why a background job must wait, or None if it can start on the engine.
+
+    `limits` are the engine's ordinary limits on load. This function tightens them.
+    """
     limits = limits._replace(
         evicted_session_tokens=0,
         sequences=_CAPACITY_SHARE * limits.sequences,

@@ -25,13 +25,14 @@ class ClaimKind(IntEnum):
     Redis stores these numbers, so they must not change.
     """
 
-    # The job's tenant has had less than its fair share. The claim's rank is the tenant's engine
-    # time minus that of the most-served tenant.
-    TENANT_LEAD = 0
-    # The claim's rank is the job's wait in seconds, negated. Only older gateway versions send this
+    # The job's tenant has had less than its fair share. Such jobs are compared by their tenant's
+    # engine time minus the most-served tenant's, and the most negative goes first.
+    TENANT_BEHIND = 0
+    # Jobs are compared by their wait in seconds, negated. Only earlier gateway versions send this
     # kind.
     AGE = 2
-    # The claim's rank is the job's sort key, lowered for the time that it has waited.
+    # The usual case: jobs are compared by their cost, discounted for the time that they have
+    # waited. The lowest goes first.
     AGED_RANK = 3
 
 
@@ -47,8 +48,8 @@ class Claim(NamedTuple):
         """Convert this claim to the form that older gateway versions use: by wait, not by cost."""
         if self.kind != ClaimKind.AGED_RANK:
             return self
-        # An older replica yields only to a job that has waited much longer than its own, so we
-        # scale up the wait that we report for our job.
+        # Gateways of an earlier version let our job go first only if it has waited far longer than
+        # their own job. We scale up the wait that we report, to make up for that.
         return Claim(self.priority, ClaimKind.AGE, -_REPLICA_MARGIN * self.waited_s)
 
 

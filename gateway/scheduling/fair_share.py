@@ -41,7 +41,7 @@ class FairQueue:
         self._leader: Account | None = None  # The tenant that last advanced the virtual time.
 
     def account(self, tenant: str, now_s: float) -> Account:
-        """Find or open a tenant's account, and bring its backlog up to `now_s`."""
+        """Get or create a tenant's fair-share account, and advance its queue's clock to `now_s`."""
         if tenant not in self._accounts:
             if len(self._accounts) - len(self.waiting) >= _MAX_IDLE_TENANTS:
                 oldest_idle = next(name for name in self._accounts if name not in self.waiting)
@@ -95,7 +95,7 @@ class FairQueue:
         """A sort key that compares a job with those of other pools and other gateway replicas."""
         lead_s, waited_s = account.done_s - self._virtual_time_s, now_s - job.state.arrival_s
         if lead_s <= 0 and self._leader not in (None, account):
-            return Claim(job.priority, ClaimKind.TENANT_LEAD, lead_s, waited_s)
+            return Claim(job.priority, ClaimKind.TENANT_BEHIND, lead_s, waited_s)
         return Claim(job.priority, ClaimKind.AGED_RANK, account.backlog.aged_rank(job), waited_s)
 
     def _advance_virtual_time(self, account: Account) -> None:

@@ -93,10 +93,11 @@ class Scheduler:
         return self._engine_of.get(job)
 
     def submit(self, job: Job, now_s: float, at_once: bool = False) -> None:
-        """Take a new job.
+        """Queue a new job.
 
-        With `at_once`, it starts without a `step` if nothing is in its way. That does not look at
-        other replicas' claims, so leave it off while there are replicas.
+        With `at_once`, start it now if an engine has room and no job is ahead of it. That ignores
+        the jobs that wait on other gateway replicas, so use it only when this gateway is the only
+        one.
         """
         pool, state = self._pool(job.model), job.state
         pool.advance(now_s)

@@ -87,9 +87,10 @@ def lightest_first_swap(size: Values, weight: Values, budget: float) -> Indices:
 
 
 def quantile_greedy(size: Values, weight: Values, budget: float) -> Indices:
-    """Pick a batch greedily: first the jobs that are low in both KV `size` and `weight`.
+    """Pick jobs within the KV `budget`, keeping their mean cost, `weight`, low.
 
-    Then fill the rest of the KV `budget` in ascending order of `weight / size`.
+    First take those below `_QUANTILE` in both KV `size` and `weight`. Then add others in ascending
+    order of `weight / size`.
     """
     sample = np.random.default_rng(len(size)).permutation(len(size))[: max(1, len(size) // 2)]
     size_limit, weight_limit = np.quantile([size[sample], weight[sample]], _QUANTILE, axis=1)

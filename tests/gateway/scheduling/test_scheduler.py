@@ -343,6 +343,6 @@ def test_a_job_that_finds_no_room_at_arrival_or_yields_to_a_replica_has_its_reas
     made, large, small = scheduler(engine := holding(job(600))), job(600), job(5)
     made.submit(large, 0, at_once=True)
     made.finish(large, 0)
-    made.claims.remote = {engine.name: Claim(0, ClaimKind.TENANT_LEAD, -1.0)}
+    made.claims.remote = {engine.name: Claim(0, ClaimKind.TENANT_BEHIND, -1.0)}
     admit(made, [small])
     assert (large.state.held_by, small.state.held_by) == (Wait.MEMORY, Wait.ORDER)
