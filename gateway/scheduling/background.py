@@ -20,7 +20,7 @@ INTERACTIVE_TIMEOUT_S = 60
 # Background work may fill this share of the KV budget and the slots. The rest is for new arrivals.
 _CAPACITY_SHARE = 0.85
 # The forecast TPOT must stay under this share of its SLO, since forecasts err.
-_TPOT_SLO_SHARE = 0.94
+_TPOT_SLO_SHARE = 0.92
 # We preempt once a TTFT is forecast at this share of its SLO, since preempting takes time too.
 _TTFT_SLO_SHARE = 0.85
 # Each prefill stalls the decoding of other jobs, which affects a short answer's mean TPOT most. We

@@ -5,11 +5,17 @@ from bisect import bisect_left
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from statistics import NormalDist
 from typing import NamedTuple
 
-# Once an answer nears or outruns its predicted length, we expect it to reach this many times the
-# output that it has so far.
-_OVERRUN_FACTOR = 1.5
+_NORMAL = NormalDist()
+# The 90th percentile of a normal distribution, in standard deviations.
+_Z_90 = _NORMAL.inv_cdf(0.9)
+# Predicted output lengths are taken as log-normal, with a sigma of at least this. An answer that
+# outruns a narrower prediction has shown it to be too narrow.
+_MIN_LOG_SIGMA = 0.25
+# Beyond this many standard deviations the normal CDF is too close to 1 to invert.
+_MAX_Z = 4.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,10 +34,13 @@ class Forecast:
         return cls(tokens, tokens, tokens, tokens, tokens * tokens)
 
     def median_after(self, produced: int) -> int:
-        """The expected output length of an answer that has `produced` tokens and has not ended."""
+        """The median output length of an answer that has `produced` tokens and has not ended."""
         if produced < self.low:
             return self.median
-        return max(self.median, math.ceil(_OVERRUN_FACTOR * produced))
+        sigma = max(math.log(self.high / self.median) / _Z_90, _MIN_LOG_SIGMA)
+        z = min(math.log(produced / self.median) / sigma, _MAX_Z)
+        z_after = _NORMAL.inv_cdf((1 + _NORMAL.cdf(z)) / 2)
+        return math.ceil(produced * math.exp(sigma * (z_after - z)))
 
 
 class Prefix(NamedTuple):

@@ -42,6 +42,9 @@ class EnginePool:
         self._sessions = sessions
         self._claims = claims
         self._costs_updated_s = -math.inf
+        # The jobs at the heads of queues whose predicted output length is up to date. Each
+        # completed answer teaches the length predictor, and so empties this set.
+        self._up_to_date: set[Job] = set()
 
     def set_engines(self, engines: Sequence[EngineState]) -> None:
         self.placement.set_engines(engines)
@@ -93,9 +96,8 @@ class EnginePool:
 
         Call this after an answer completes, since the length predictor has learned from it.
         """
+        self._up_to_date.clear()
         for job in backlog.sample(_REPRICED_PER_ANSWER):
-            if job.reforecast:
-                job.forecast = job.reforecast()
             self._reprice(job, backlog)
 
     def add(self, job: Job, now_s: float) -> None:
@@ -106,6 +108,7 @@ class EnginePool:
     def remove(self, job: Job, now_s: float) -> None:
         queue, account = self.account(job, now_s)
         queue.remove(job, account)
+        self._up_to_date.discard(job)
 
     def candidates(self, queue: FairQueue, now_s: float) -> Iterator[tuple[Claim, Job]]:
         """Yield one priority class's waiting jobs, in the order in which they should start.
@@ -123,13 +126,16 @@ class EnginePool:
             if not (job := backlog.head(skipped=held)):
                 exhausted.add(account)
                 continue
-            self._reprice(job, backlog)
+            if job not in self._up_to_date:
+                self._reprice(job, backlog)
             yield queue.claim(job, account, now_s), job
             # The caller has now started the job, or set it aside to wait for prefix cache room, or
             # left it in the queue. Only the last case can block later jobs.
             if job.state.engine or job in backlog.parked:
+                self._up_to_date.discard(job)
                 continue
             held.add(job)
+            self._up_to_date.add(job)
             if self._all_are_reserved(job.priority, BEST_RANK):
                 # Every engine is reserved for an earlier job, so no later job of this priority can
                 # start. Those keep `Wait.ORDER` as their reason for waiting.
@@ -168,7 +174,7 @@ class EnginePool:
         queue, account = self.account(job, now_s)
         queue.charge_start(job, account)
         if job in account.backlog.rows:
-            queue.remove(job, account)
+            self.remove(job, now_s)
         job.progress = Progress()
         job.state.cached_tokens = engine.start(job)
         job.state.engine, job.state.started_s = engine.name, now_s
@@ -265,6 +271,8 @@ class EnginePool:
         return all(self._claims.is_reserved(engine.name, priority, rank) for engine in engines)
 
     def _reprice(self, job: Job, backlog: Backlog) -> None:
+        if job.reforecast:
+            job.forecast = job.reforecast()
         self.find_cache_hit(job)
         backlog.reprice(job)
 

@@ -80,22 +80,18 @@ def peak_tokens(lines: Sequence[KvLine], step: float) -> float:
 
 
 def project(
-    job: Job, capacity: Capacity, shared_tokens: int, produced: float, step: float, optimistic: bool
+    job: Job, capacity: Capacity, shared_tokens: int, produced: float, expected: int, step: float
 ) -> KvLine:
-    """Project a job's KV use over future steps. Each sequence has `produced` tokens at `step`.
+    """Project a job's KV use over future steps.
 
-    `shared_tokens` of its prompt are left out, since other jobs hold them too and they are counted
-    once elsewhere. If `optimistic`, the shortest likely answer is assumed in place of the median.
+    Each sequence has `produced` output tokens at `step`, and will end at `expected` of them.
+    `shared_tokens` of the prompt are left out, since other jobs hold them too and they are counted
+    once elsewhere.
     """
     prompt = prompt_tokens(job, capacity) - shared_tokens
     if capacity.overflow_is_fatal or capacity.up_front_tokens:
         output = _allocated_output(job, capacity, produced)
         return KvLine.at(step, prompt + job.sequences * output, 0, _ENDLESS_STEPS)
-    if optimistic:
-        expected = max(job.forecast.low, job.state.preempted_tokens)
-    else:
-        longest = job.max_output or _rest_of_context(job, capacity)
-        expected = min(job.forecast.median_after(int(produced)), longest)
     # The engine allocates whole blocks, so pad each sequence's final length up to one.
     extra: float = -(prompt // job.sequences + expected) % capacity.block_tokens
     if capacity.kept_back_share:
@@ -110,7 +106,7 @@ def prompt_tokens(job: Job, capacity: Capacity) -> int:
     return job.prompt_tokens * (1 if capacity.prefix_caching else job.choices)
 
 
-def _rest_of_context(job: Job, capacity: Capacity) -> int:
+def rest_of_context(job: Job, capacity: Capacity) -> int:
     """The most tokens that a sequence can produce before it reaches the context length."""
     context = capacity.context_tokens or capacity.kv_tokens
     return max(1, context - job.prompt_tokens // job.sequences)
@@ -121,7 +117,7 @@ def longest_output(job: Job, capacity: Capacity) -> int:
 
     That is the request's `max_tokens`, or the context length left after the prompt if it is less.
     """
-    rest = _rest_of_context(job, capacity)
+    rest = rest_of_context(job, capacity)
     return min(job.stated_max_output or rest, rest)
 
 

@@ -19,6 +19,9 @@ _PROBE_AFTER_IDLE_S = 10
 # When no tokens are streamed, we cannot see how far a prefill or an answer has come. We assume that
 # it takes at most this many times its estimate.
 _MAX_OVERRUN_FACTOR = 3
+# KV is reserved for a job's growth only as far ahead as it takes to prefill the whole cache this
+# many times. Keeping memory free for a more distant, uncertain peak costs more than a preemption.
+_HORIZON_REFILLS = 4
 
 
 @dataclass(slots=True)
@@ -388,8 +391,15 @@ class EngineState:
             self._kv.add(row.kv_line)
 
     def _kv_line(self, job: Job, shared_tokens: int, produced: float) -> KvLine:
-        step = self.meter.step
-        return kv.project(job, self.capacity, shared_tokens, produced, step, self._optimistic)
+        capacity, forecast = self.calibration.capacity, job.forecast
+        if self._optimistic:
+            expected = max(forecast.low, job.state.preempted_tokens)
+        else:
+            horizon_steps = _HORIZON_REFILLS * self.refill_s / self.step_model.terms.base_s
+            horizon = max(forecast.low, int(produced) + int(horizon_steps))
+            longest = job.max_output or kv.rest_of_context(job, capacity)
+            expected = min(forecast.median_after(int(produced)), horizon, longest)
+        return kv.project(job, capacity, shared_tokens, produced, expected, self.meter.step)
 
     def _as_sent(self, row: RunningJob) -> Sent:
         """A job's current KV use without future growth, to compare with the engine's metrics."""

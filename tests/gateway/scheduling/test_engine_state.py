@@ -105,7 +105,8 @@ def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
     assert engine.jobs[long].kv_line.end == 100
     long.progress.tokens = 100
     engine.advance(100)
-    assert engine.jobs[long].kv_line.end == 150
+    upper_quartile = 233
+    assert engine.jobs[long].kv_line.end == pytest.approx(upper_quartile, abs=2)
 
 
 @given(st.integers(0, 10**7), st.sampled_from([UNCERTAIN, Forecast.exact(1), Forecast.exact(50)]))

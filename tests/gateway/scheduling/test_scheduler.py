@@ -346,3 +346,10 @@ def test_a_job_that_finds_no_room_at_arrival_or_yields_to_a_replica_has_its_reas
     made.claims.remote = {engine.name: Claim(0, ClaimKind.TENANT_BEHIND, -1.0)}
     admit(made, [small])
     assert (large.state.held_by, small.state.held_by) == (Wait.MEMORY, Wait.ORDER)
+
+
+def test_a_job_that_hangs_up_while_it_is_held_is_forgotten():
+    made, held = scheduler(holding(job(900))), job(600)
+    admit(made, [held])
+    made.finish(held, 1)
+    assert not made.pools["m"]._up_to_date
