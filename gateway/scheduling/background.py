@@ -65,13 +65,21 @@ def charge_pace(job: Job, engine: EngineState, policy: Policy) -> None:
     The bucket refills at the share of each step that background work may use. Without it, prefills
     in a row would stall short answers, although the mean TPOT met its SLO.
     """
-    base_s, work_s = engine.step_model.terms.base_s, engine.jobs[job].work_s
+    base_s, row = engine.step_model.terms.base_s, engine.jobs[job]
     allowed_s = policy.tpot_goal_s - base_s if policy.tpot_goal_s else _DEFAULT_SLOWDOWN * base_s
     allowed_s = max(allowed_s, _MIN_SLOWDOWN * base_s)
-    refill_rate = allowed_s / max(engine.meter.step_s, base_s + allowed_s)
+    row.pacing_factor = max(engine.meter.step_s, base_s + allowed_s) / allowed_s
     # The token bucket saves up at most this job's own work while it is unused, so that background
     # jobs cannot start in a burst.
-    engine.paced_until_s = max(engine.paced_until_s, engine.now_s - work_s) + work_s / refill_rate
+    engine.paced_until_s = max(engine.paced_until_s, engine.now_s - row.work_s)
+    engine.paced_until_s += row.work_s * row.pacing_factor
+
+
+def correct_pace(job: Job, engine: EngineState, output_tokens: int) -> None:
+    """As a job completes, charge the token bucket for its real work in place of the predicted."""
+    if (row := engine.jobs[job]).pacing_factor:
+        answer_s = engine.step_model.answer_s(job, output_tokens, output_tokens**2)
+        engine.paced_until_s += (row.prefill.seconds + answer_s - row.work_s) * row.pacing_factor
 
 
 def in_the_way(engine: EngineState, policy: Policy) -> list[Job]:

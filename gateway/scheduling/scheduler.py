@@ -158,6 +158,7 @@ class Scheduler:
                 actual_s = min(actual_s, now_s - job.state.started_s)
                 engine.finish(job)
             else:
+                background.correct_pace(job, engine, output_tokens)
                 engine.finish(job, output_tokens, self._end_turn(job, engine, now_s))
                 pool.note_answer(account.backlog)
             pool.placement.rotate(engine)

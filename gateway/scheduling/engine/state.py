@@ -34,6 +34,8 @@ class RunningJob:
     work_s: float  # The time that its prefill and decoding are expected to add to the steps.
     first_step: float  # The step at which it is expected to start decoding.
     kv_line: KvLine = kv.EMPTY_LINE
+    # For a paced background job: the seconds by which each second of its work delays the next one.
+    pacing_factor: float = 0.0
     cache_leaf: Node | None = None  # The end of its prompt in the prefix cache, if there is one.
     # Times the job's TTFT, to adjust the limit on concurrent prefills. It is set only for a
     # streamed job on an engine of unknown KV capacity.

@@ -118,3 +118,12 @@ def test_lines_beside_chats_find_the_size_of_an_engine_that_states_none():
     assert waiting.state.held_by == Wait.GOALS
     engine.observe(Report(1, 0), 2)
     assert admit(made, now_s=2) == [waiting]
+
+
+@pytest.mark.parametrize(("output", "next_start_s"), [(20, 10), (100, 50), (200, 100)])
+def test_the_pace_follows_the_real_length_of_an_answer(output, next_start_s):
+    """A token takes 0.1 s, and background work may use a fifth of the time."""
+    made = scheduler(engine := new_engine(1_000_000, terms=TERMS))
+    made.finish(*admit(made, [job(10)]), 0, 10)
+    made.finish(*admit(made, [line(10, 100)]), 1, output)
+    assert engine.paced_until_s == pytest.approx(next_start_s)
