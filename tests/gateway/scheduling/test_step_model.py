@@ -99,3 +99,13 @@ def test_a_change_of_speed_is_learned_within_a_few_answers_but_one_stall_is_not(
     for _ in range(4):
         model.learn(work, 0.1)
     assert expected_s() == pytest.approx(0.1, rel=0.2)
+
+
+def test_a_change_of_speed_leaves_the_ratios_between_the_terms_as_they_were():
+    slow = Terms(*(20 * term for term in FAST[:-1]))
+    model, work = taught(slow, 30), Work(5, 3000, 4.5e6, 5, 15_000)
+    before = model.terms.prefill_s / model.terms.base_s
+    resets = [model.learn(work, seconds(FAST, work)) for _ in range(3)]
+    assert resets == [False, False, True]
+    assert model.terms.prefill_s / model.terms.base_s == pytest.approx(before)
+    assert seconds(model.terms, work) == pytest.approx(seconds(FAST, work))
