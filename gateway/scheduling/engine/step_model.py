@@ -67,7 +67,7 @@ class StepModel:
         self.observations = 0
         self._covariance = None if terms else _PRIOR_COVARIANCE
         self._outliers = 0  # The current run of outliers: positive if slow, negative if fast.
-        self._terms_before_outliers = np.array(self.terms)
+        self._fitted_terms: Terms | None = None  # As of the last measurement that was no outlier.
 
     def compute_s(self, start: float, end: float) -> float:
         """The time to prefill a prompt from token `start` to token `end`."""
@@ -116,15 +116,13 @@ class StepModel:
         parts_s = terms * np.maximum(work, 0)
         predicted_s = parts_s.sum()
         error = math.log(seconds / predicted_s)
-        if not self._outliers:
-            self._terms_before_outliers = terms
         is_outlier = abs(error) > _OUTLIER_LOG_ERROR and error * self._outliers >= 0
         self._outliers = self._outliers + (1 if error > 0 else -1) if is_outlier else 0
         if abs(self._outliers) >= _OUTLIERS_FOR_RESET:
             self._covariance, self._outliers = _PRIOR_COVARIANCE, 0
             # The first outliers have distorted the ratios between the coefficients. So go back to
-            # the coefficients from before them, and scale those to fit this measurement.
-            terms = self._terms_before_outliers
+            # the last ones that fitted the engine, if any did, and scale them to this measurement.
+            terms = np.array(self._fitted_terms or self.terms)
             scale = seconds / (terms @ np.maximum(work, 0))
             self.terms = Terms(*(terms * scale).tolist())._replace(miss=float(terms[-1]))
             return True
@@ -138,4 +136,6 @@ class StepModel:
         covariance = self._covariance - direction[:, None] * (direction / variance)
         self._covariance = covariance + _DRIFT * (_PRIOR_COVARIANCE - covariance)
         self.observations += 1
+        if not self._outliers:
+            self._fitted_terms = self.terms
         return False
