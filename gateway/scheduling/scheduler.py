@@ -237,7 +237,7 @@ class Scheduler:
         return preempted
 
     def _background_victim(self, engine: EngineState) -> Job | None:
-        """The newest background job that keeps an interactive job waiting, or slows it."""
+        """The newest background job whose memory, slot or prefill holds up an interactive job."""
         if engine.name in self.claims.short_of_room:
             jobs = [job for job in engine.jobs if job.background]
         else:

@@ -371,8 +371,8 @@ class EngineState:
     def _is_prefilling(self, row: RunningJob) -> bool:
         """Whether a running job is still in prefill.
 
-        A streamed job is until its first token, and any other until the predicted end of its
-        prefill.
+        A streamed job's prefill ends at its first token. An unstreamed job's prefill is taken to
+        end at the predicted time.
         """
         due_s = row.prefill.due_s
         # If a stream's first token is long overdue, assume that the prefill has ended, and that the

@@ -36,13 +36,20 @@ async def test_an_adapter_is_found_as_soon_as_it_is_loaded(rig):
     assert await fleet.find_model("new") == "new"
 
 
-async def test_an_adapter_that_the_engine_loads_on_demand_is_found(rig):
+async def loading_on_demand(rig):
+    """A gateway whose engine loads any adapter that a request names."""
+
     def load(call):
         engine.models = [*engine.models, call.json["model"]]
         return 200, {"count": 1}
 
     engine, gateway = await rig.pair(timeouts=NO_PROBES)
     engine.pages["/tokenize"] = load
+    return gateway
+
+
+async def test_an_adapter_that_the_engine_loads_on_demand_is_found(rig):
+    gateway = await loading_on_demand(rig)
     assert await gateway.service.fleet.find_model("new") == "new"
 
 
@@ -64,12 +71,7 @@ async def test_an_adapter_that_one_engine_has_unloaded_is_left_to_the_other(rig)
 
 
 async def test_first_requests_for_several_on_demand_adapters_at_once_all_find_theirs(rig):
-    def load(call):
-        engine.models = [*engine.models, call.json["model"]]
-        return 200, {"count": 1}
-
-    engine, gateway = await rig.pair(timeouts=NO_PROBES)
-    engine.pages["/tokenize"] = load
+    gateway = await loading_on_demand(rig)
     names = [f"adapter-{number}" for number in range(40)]
     assert await asyncio.gather(*map(gateway.service.fleet.find_model, names)) == names
 
