@@ -94,7 +94,7 @@ def in_the_way(engine: EngineState, policy: Policy) -> list[Job]:
     # Check whether the next step would overflow the KV budget, or an interactive job would miss the
     # TTFT SLO. Background work is blamed for a TTFT only if a background job is prefilling.
     ttft_s = max(ttfts_s, default=0) if prefilling else 0
-    load = Load(prefill_s=ttft_s, kv_tokens=engine.next_step_tokens())
+    load = Load(prefill_s=ttft_s, kv_tokens=engine.kv.next_step_tokens)
     max_ttft_s = _TTFT_SLO_SHARE * (policy.ttft_goal_s or math.inf)
     limits = NO_LIMITS._replace(prefill_s=max_ttft_s, kv_tokens=engine.budget_tokens)
     if not (wait := admission.blocked_by(load, limits)):
@@ -127,7 +127,7 @@ def _step_s_with(job: Job, engine: EngineState, policy: Policy) -> float:
     # from the predictions, and one from the context lengths that the jobs have now.
     step_s = model.terms.base_s + max(forecast_s, current_s)
     if policy.tpot_goal_s:
-        step_s += model.decode_s(engine.remote_sequences, engine.remote_tokens)
+        step_s += model.decode_s(engine.remote_sequences, engine.kv.remote_tokens)
         step_s += math.sqrt(prefill_variance / _SHORT_ANSWER_TOKENS)
     # The new job's own load counts only if other background jobs are running. Otherwise a job that
     # is too large for the SLO by itself could never start.

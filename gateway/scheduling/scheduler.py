@@ -254,7 +254,7 @@ class Scheduler:
             streamed = job.progress.tokens // job.sequences
             return max(job.forecast.low, job.state.preempted_tokens, streamed)
 
-        overflows = len(engine.jobs) > 1 and engine.next_step_tokens() > engine.budget_tokens
+        overflows = len(engine.jobs) > 1 and engine.kv.next_step_tokens > engine.budget_tokens
         if not (self.policy.optimistic and overflows):
             return None
         jobs = (job for job in engine.jobs if self._can_preempt(job, engine))

@@ -141,7 +141,7 @@ class Gateway(Client):
         assert not service.queues
         for engine in service.fleet.engines.values():
             assert (engine.state.own_sequences, engine.passing_through) == (0, 0)
-            assert abs(engine.state.own_tokens) < 1e-3
+            assert abs(engine.state.kv.own_tokens) < 1e-3
 
 
 @asynccontextmanager

@@ -1,6 +1,6 @@
 """What the scheduler knows of one engine. Start at `EngineState` in state.py, which uses the rest.
 
-kv.py            Projects the KV tokens that running jobs will hold at each future step.
+kv.py            Counts the KV tokens that running jobs hold, now and at each future step.
 prefix_cache.py  Mirrors the engine's prefix cache.
 step_model.py    Predicts how long prefills and decode steps take.
 step_meter.py    Measures the engine through its answers, and trains that model.

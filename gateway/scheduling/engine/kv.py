@@ -5,13 +5,15 @@ rises between those ends, so its peak falls on one of them. This is the fit test
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from gateway.scheduling.engine.calibration import Capacity
+from gateway.scheduling.engine.prefix_cache import PrefixCache
+from gateway.scheduling.engine.step_meter import SAMPLE_STEPS, StepMeter
 from gateway.scheduling.job import Job
 
 # Stands for an infinite number of steps. On engines that cannot preempt, we never count on a
@@ -20,6 +22,9 @@ _ENDLESS_STEPS = 1e9
 # On an engine that fails when its KV cache overflows (llama.cpp), we reserve this share of the
 # context length for the future output of a job with no `max_tokens`.
 _UNBOUNDED_OUTPUT_SHARE = 1 / 8
+# Sums of KV tokens are rounded to this many decimals, so that floating-point error cannot reject a
+# job that fits exactly.
+_TOKEN_DECIMALS = 6
 
 
 class KvLine(NamedTuple):
@@ -51,20 +56,93 @@ class Holdings(NamedTuple):
     sequences: int
 
 
-class KvTotals:
-    """Running totals of the jobs' projected KV use, so that most checks need no pass over them."""
+class KvUsage:
+    """The KV tokens that the jobs of all replicas hold on one engine, now and at future steps.
 
-    def __init__(self, lines: Iterable[KvLine] = ()) -> None:
-        self.base = self.slope = 0.0
-        self.sum_of_peaks = 0.0  # The total if every job reached its full length at the same step.
-        for line in lines:
-            self.add(line)
+    A prefix that several jobs share is counted once. The class keeps running totals of the jobs'
+    projections, so that most checks need no pass over the jobs.
+    """
+
+    def __init__(
+        self, own_lines: Callable[[], list[KvLine]], meter: StepMeter, cache: PrefixCache
+    ) -> None:
+        self.remote_lines: list[KvLine] = []  # The projections of other replicas' jobs.
+        self.remote_tokens = 0.0  # The KV tokens that other replicas held when we last heard.
+        self._own_lines = own_lines
+        self._meter = meter
+        self._cache = cache
+        self._base = self._slope = self._sum_of_peaks = 0.0
+
+    @property
+    def used_tokens(self) -> float:
+        """The KV tokens that the jobs of all replicas hold now."""
+        return self._base + self._slope * self._meter.step + self._cache.shared_tokens
+
+    @property
+    def own_tokens(self) -> float:
+        """The KV tokens that this replica's jobs hold now."""
+        remote_tokens = sum(line.tokens_at(self._meter.step) for line in self.remote_lines)
+        return max(0.0, self.used_tokens - remote_tokens)
+
+    @property
+    def next_step_tokens(self) -> float:
+        """The KV tokens that the running jobs will hold after one more decode step."""
+        return round(self.used_tokens + self._slope, _TOKEN_DECIMALS)
+
+    @property
+    def worst_case_tokens(self) -> float:
+        """The KV tokens in use if every running job reached its full length at the same step."""
+        return self._sum_of_peaks + self._cache.shared_tokens
 
     def add(self, line: KvLine, sign: int = 1) -> None:
         """Add one job's projected KV use to the totals, or with a `sign` of -1 remove it."""
-        self.base += sign * line.base
-        self.slope += sign * line.slope
-        self.sum_of_peaks += sign * line.tokens_at(line.end)
+        self._base += sign * line.base
+        self._slope += sign * line.slope
+        self._sum_of_peaks += sign * line.tokens_at(line.end)
+
+    def recount(self) -> None:
+        """Add up all jobs' projections from scratch, which also clears any rounding errors."""
+        self._base = self._slope = self._sum_of_peaks = 0.0
+        for line in self._own_lines() + self.remote_lines:
+            self.add(line)
+
+    def peak_tokens_with(self, line: KvLine, limit_tokens: float) -> float:
+        """The engine's peak KV use over all future steps, if a job with this projection started.
+
+        If a quick bound already shows on which side of `limit_tokens` the peak lies, return that
+        bound.
+        """
+        step = self._meter.step
+        at_least = round(self.used_tokens + line.tokens_at(step), _TOKEN_DECIMALS)
+        if at_least > limit_tokens:
+            return at_least
+        # Each job's projected KV use is refreshed only every few steps, so allow for growth since.
+        at_most = self.worst_case_tokens + self._slope * SAMPLE_STEPS + line.tokens_at(line.end)
+        if at_most <= limit_tokens:
+            return at_most
+        lines = [*self._own_lines(), *self.remote_lines, line]
+        return round(peak_tokens(lines, step) + self._cache.shared_tokens, _TOKEN_DECIMALS)
+
+    def lines_from_now(self) -> list[KvLine]:
+        """The projections of this replica's jobs, with the current step renumbered as step 0.
+
+        Other replicas count steps differently, so this is the form in which we send them.
+        """
+        step, own_lines = self._meter.step, self._own_lines()
+        lines = [KvLine(line.tokens_at(step), line.slope, line.end - step) for line in own_lines]
+        if self._cache.shared_tokens:
+            lines.append(KvLine(self._cache.shared_tokens, 0, max(line.end for line in lines)))
+        return lines
+
+    def set_remote(self, replicas: Iterable[tuple[Holdings, float]]) -> None:
+        """Replace the projections of other replicas' jobs. Each comes with its age in seconds."""
+        self.remote_lines = [
+            KvLine.at(self._meter.step - age_s / self._meter.step_s, *line)
+            for holdings, age_s in replicas
+            for line in holdings.lines
+        ]
+        self.recount()
+        self.remote_tokens = self.used_tokens - self.own_tokens
 
 
 def peak_tokens(lines: Sequence[KvLine], step: float) -> float:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from gateway.scheduling.engine import kv
 from gateway.scheduling.engine.aimd import PrefillWindow, TimedPrefill
 from gateway.scheduling.engine.calibration import Calibration, Capacity, Report, Sent
-from gateway.scheduling.engine.kv import Holdings, KvLine, KvTotals
+from gateway.scheduling.engine.kv import Holdings, KvLine, KvUsage
 from gateway.scheduling.engine.prefix_cache import Node, PrefixCache, shared_prefix_tokens
 from gateway.scheduling.engine.step_meter import SAMPLE_STEPS, Prefill, StepMeter, Stopwatch
 from gateway.scheduling.engine.step_model import StepModel, Terms
@@ -69,6 +69,7 @@ class EngineState:
         self.step_model = StepModel(terms)
         self.meter = StepMeter(self.step_model, terms.base_s if terms else None)
         self.window = PrefillWindow()
+        self.kv = KvUsage(self._kv_lines, self.meter, self.cache)
         # True if the engine was measured as slow and has been idle since. It then gets the next
         # job, whose timing measures its speed again.
         self.needs_probe = False
@@ -82,10 +83,7 @@ class EngineState:
         self.own_sequences = 0
         self.work_s = self.log_work = self.expected_tokens = 0.0
         self.overrun_tokens = 0.0  # Output tokens of running jobs beyond their predicted maximum.
-        self.remote_sequences, self.remote_tokens = 0, 0.0  # What other replicas run here.
-        self._remote_lines: list[KvLine] = []
-        # The totals of the projected KV use of all jobs on the engine, other replicas' included.
-        self._kv = KvTotals()
+        self.remote_sequences = 0  # The sequences that other replicas run here.
         self.context_tokens = 0.0  # The KV tokens that our jobs read in a decode step.
         self._tokenless: list[RunningJob] = []  # The running jobs that have no first token yet.
         self._optimistic = optimistic
@@ -111,17 +109,6 @@ class EngineState:
         return self.own_sequences + self.remote_sequences
 
     @property
-    def used_tokens(self) -> float:
-        """The KV tokens that the jobs of all replicas hold now."""
-        return self._kv.base + self._kv.slope * self.meter.step + self.cache.shared_tokens
-
-    @property
-    def own_tokens(self) -> float:
-        """The KV tokens that this replica's jobs hold now."""
-        remote_tokens = sum(line.tokens_at(self.meter.step) for line in self._remote_lines)
-        return max(0.0, self.used_tokens - remote_tokens)
-
-    @property
     def budget_tokens(self) -> float:
         """The most KV tokens that running jobs may hold."""
         return self.calibration.budget_tokens * self.share
@@ -129,12 +116,12 @@ class EngineState:
     @property
     def spare_tokens(self) -> float:
         """The KV budget that would be left even if every running job peaked at the same step."""
-        return self.budget_tokens - self._kv.sum_of_peaks - self.cache.shared_tokens
+        return self.budget_tokens - self.kv.worst_case_tokens
 
     @property
     def idle_room_tokens(self) -> float:
         """The part of the KV cache that running jobs leave for cached prefixes."""
-        return self.calibration.cache_tokens * self.share - self.used_tokens
+        return self.calibration.cache_tokens * self.share - self.kv.used_tokens
 
     @property
     def refill_s(self) -> float:
@@ -150,7 +137,8 @@ class EngineState:
         """
         if self._token_delay_s is None:
             model, cache_tokens = self.step_model, self.calibration.cache_tokens
-            tokens = self.used_tokens + sum(node.tokens for node in self.cache.leased(self.now_s))
+            leased_tokens = sum(node.tokens for node in self.cache.leased(self.now_s))
+            tokens = self.kv.used_tokens + leased_tokens
             fullness = tokens / cache_tokens + self.sequences / self.calibration.known_slots
             self._token_delay_s = (model.terms.base_s + model.decode_s(0, cache_tokens)) * fullness
         return self._token_delay_s
@@ -160,7 +148,7 @@ class EngineState:
         if now_s == self.now_s:
             return
         elapsed_s, self.now_s = now_s - self.now_s, now_s
-        sequences, context_tokens = self.sequences, self.context_tokens + self.remote_tokens
+        sequences, context_tokens = self.sequences, self.context_tokens + self.kv.remote_tokens
         self._end_prefills()
         for row in self._tokenless:
             if row.job.streamed:  # A streamed job with no token yet is not decoding.
@@ -205,11 +193,11 @@ class EngineState:
         if output_tokens:
             self.meter.stop(row.stopwatch, output_tokens, pending, self.own_sequences, self.now_s)
         self._count(row, -1)
-        self._kv.add(row.kv_line, -1)
+        self.kv.add(row.kv_line, -1)
         # Reset the totals over running jobs, so that rounding errors cannot build up.
         if not self.jobs:
             self.context_tokens = self.work_s = self.log_work = self.expected_tokens = 0.0
-            self._kv = KvTotals(self._remote_lines)
+            self.kv.recount()
         if row.cache_leaf:
             tokens = job.sequences * (output_tokens or 0)
             self._project(self.cache.release(job, row.cache_leaf, tokens, self.now_s + lease_s))
@@ -218,8 +206,8 @@ class EngineState:
     def observe(self, report: Report | None, now_s: float) -> None:
         """Learn from the engine's gauges. None means that they are missing or frozen."""
         self.advance(now_s)
-        step = self.meter.step
-        sent = [Sent(int(line.slope), line.tokens_at(step), True) for line in self._remote_lines]
+        step, remote_lines = self.meter.step, self.kv.remote_lines
+        sent = [Sent(int(line.slope), line.tokens_at(step), True) for line in remote_lines]
         sent += map(self._as_sent, self.jobs.values())
         self.calibration.observe(report, sent, self.cache.shared_tokens)
         self._reported_s = now_s
@@ -267,44 +255,22 @@ class EngineState:
             if row.timed_prefill and not row.job.progress.tokens
         ]
 
-    def next_step_tokens(self) -> float:
-        """The KV tokens that the running jobs will hold after one more step."""
-        return round(self.used_tokens + self._kv.slope, 6)
-
     def peak_tokens_with(self, job: Job, shared_tokens: int, limit_tokens: float) -> float:
-        """The engine's peak KV use over all future steps, if `job` started now.
+        """The engine's peak KV use if `job` started now, or a bound on the same side of the limit.
 
-        If a quick bound already shows on which side of `limit_tokens` the peak lies, return that
-        bound.
+        `shared_tokens` of the job's prompt are held by running jobs already.
         """
-        line, step = self._kv_line(job, shared_tokens, produced=0), self.meter.step
-        if (at_least := round(self.used_tokens + line.tokens_at(step), 6)) > limit_tokens:
-            return at_least
-        # Each job's projected KV use is refreshed only every few steps, so allow for growth since.
-        at_most = self.budget_tokens - self.spare_tokens + self._kv.slope * SAMPLE_STEPS
-        if (at_most := at_most + line.tokens_at(line.end)) <= limit_tokens:
-            return at_most
-        return round(kv.peak_tokens([*self._lines(), line], step) + self.cache.shared_tokens, 6)
+        return self.kv.peak_tokens_with(self._kv_line(job, shared_tokens, produced=0), limit_tokens)
 
     def holdings(self) -> Holdings:
         """This replica's running jobs, in the form that other replicas' `set_remote` takes."""
-        step = self.meter.step
-        own_lines = (row.kv_line for row in self.jobs.values())
-        lines = [KvLine(line.tokens_at(step), line.slope, line.end - step) for line in own_lines]
-        if self.cache.shared_tokens:
-            lines.append(KvLine(self.cache.shared_tokens, 0, max(line.end for line in lines)))
-        return Holdings(lines, self.own_sequences)
+        return Holdings(self.kv.lines_from_now(), self.own_sequences)
 
     def set_remote(self, replicas: Collection[tuple[Holdings, float]]) -> None:
         """Replace what other replicas run here. Each one's holdings come with their age in s."""
-        self._remote_lines = [
-            KvLine.at(self.meter.step - age_s / self.meter.step_s, *line)
-            for holdings, age_s in replicas
-            for line in holdings.lines
-        ]
-        self._kv, self._token_delay_s = KvTotals(self._lines()), None
+        self.kv.set_remote(replicas)
         self.remote_sequences = sum(holdings.sequences for holdings, _ in replicas)
-        self.remote_tokens = self.used_tokens - self.own_tokens
+        self._token_delay_s = None
 
     def remote_started(self, job: Job) -> None:
         """Count the prefill of another replica's job. Its KV use comes through `set_remote`."""
@@ -352,7 +318,7 @@ class EngineState:
             self.context_tokens += job.choices * job.prompt_tokens + job.progress.tokens
             self.overrun_tokens += job.sequences * max(0.0, produced - job.forecast.high)
             row.kv_line = self._kv_line(job, _shared_tokens(row), produced)
-        self._kv = KvTotals(self._lines())
+        self.kv.recount()
 
     def _end_prefills(self) -> None:
         """Note which jobs have left prefill, and adjust the limit on prefills by their TTFTs."""
@@ -381,16 +347,16 @@ class EngineState:
             due_s += _MAX_OVERRUN_FACTOR * (due_s - row.prefill.sent_s + self.meter.step_s)
         return not row.job.progress.tokens and self.now_s < due_s
 
-    def _lines(self) -> list[KvLine]:
-        return [row.kv_line for row in self.jobs.values()] + self._remote_lines
+    def _kv_lines(self) -> list[KvLine]:
+        return [row.kv_line for row in self.jobs.values()]
 
     def _project(self, jobs: Iterable[Job]) -> None:
         """Recompute the projected KV use of some running jobs."""
         for job in jobs:
             row = self.jobs[job]
-            self._kv.add(row.kv_line, -1)
+            self.kv.add(row.kv_line, -1)
             row.kv_line = self._kv_line(job, _shared_tokens(row), self.produced(job))
-            self._kv.add(row.kv_line)
+            self.kv.add(row.kv_line)
 
     def _kv_line(self, job: Job, shared_tokens: int, produced: float) -> KvLine:
         capacity, forecast = self.calibration.capacity, job.forecast

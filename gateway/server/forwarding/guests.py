@@ -82,7 +82,7 @@ class Guest:
     def _steps_left(self) -> float:
         state = self._state
         state.advance(asyncio.get_running_loop().time())
-        room = state.capacity.kv_tokens - (state.used_tokens - state.own_tokens)
+        room = state.capacity.kv_tokens - (state.kv.used_tokens - state.kv.own_tokens)
         held = most = 0.0
         for job in state.jobs:
             prompts = job.choices * job.prompt_tokens

@@ -42,7 +42,7 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
     state = engine.state
     state.advance(now_s)
     background = [job for job in state.jobs if job.background]
-    background_tokens = state.own_tokens * _size(background) / (_size(state.jobs) or 1)
+    background_tokens = state.kv.own_tokens * _size(background) / (_size(state.jobs) or 1)
     turns = sum(job.state.history_tokens > 0 for job in state.jobs)
     return {
         "url": engine.url,
@@ -59,7 +59,7 @@ def _engine(engine: Engine, now_s: float) -> dict[str, Any]:
         "running": len(state.jobs) - len(background),
         "background_running": len(background),
         "kv_budget_tokens": engine.kv_budget,
-        "kv_used_tokens": round(state.own_tokens - background_tokens),
+        "kv_used_tokens": round(state.kv.own_tokens - background_tokens),
         "kv_background_tokens": round(background_tokens),
         "kv_correction_tokens": round(engine.correction_tokens),
         "kv_learned_tokens": engine.learned_tokens,

@@ -76,7 +76,7 @@ def test_without_gauges_nothing_is_held_back_for_long():
 @pytest.mark.parametrize(("output", "chunks"), [(1024, 1), (1025, 2), (2500, 3)])
 def test_every_chunk_that_the_expected_answer_needs_is_reserved(output, chunks):
     engine = holding(job(100, output), kv_tokens=9000, up_front_tokens=1024)
-    assert engine.used_tokens == 100 + 1024 * chunks
+    assert engine.kv.used_tokens == 100 + 1024 * chunks
 
 
 def test_an_engine_that_does_not_share_prefixes_is_never_flooded_with_them():

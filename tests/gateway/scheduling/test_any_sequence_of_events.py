@@ -191,7 +191,7 @@ class Fleet(RuleBasedStateMachine):
                 self.end(each, 10)
         assert self.endings == Counter(self.submitted)
         for view in self.engines:
-            assert (view.used_tokens, view.sequences, view.cache.shared_tokens) == (0, 0, 0)
+            assert (view.kv.used_tokens, view.sequences, view.cache.shared_tokens) == (0, 0, 0)
             view.cache.trim(0)
             assert (view.cache.idle_tokens, view.cache._nodes) == (0, {})
 

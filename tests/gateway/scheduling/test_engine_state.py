@@ -51,17 +51,17 @@ def test_a_large_max_tokens_is_not_reserved():
 
 def test_a_hard_budget_reserves_max_tokens_or_an_eighth_of_the_context():
     engine = holding(job(100, 1, stated_max_output=300), overflow_is_fatal=True, context_tokens=700)
-    assert engine.used_tokens == 400
+    assert engine.kv.used_tokens == 400
     assert engine.fits(job(100, 1, stated_max_output=500))
     assert not engine.fits(job(100, 1, stated_max_output=501))
     assert engine.fits(job(512, 1)) and not engine.fits(job(513, 1))
     engine.advance(10**6)
-    assert engine.used_tokens == 400
+    assert engine.kv.used_tokens == 400
 
 
 def test_output_taken_up_front_stops_at_the_engines_chunk():
     jobs = job(10, 1, stated_max_output=50), job(10, 1)
-    assert holding(*jobs, kv_tokens=9000, up_front_tokens=1024).used_tokens == 60 + 1034
+    assert holding(*jobs, kv_tokens=9000, up_front_tokens=1024).kv.used_tokens == 60 + 1034
 
 
 def test_requests_round_up_to_blocks():
@@ -88,15 +88,15 @@ def test_a_shared_prefix_counts_once_until_its_last_holder_leaves():
     jobs = [job(320, prefix=prefix(1, 2, 3)), job(330, prefix=prefix(1, 2, 3))]
     jobs.append(job(250, prefix=prefix(1, 9)))
     engine = holding(*jobs, prefix_caching=True)
-    assert engine.used_tokens == 320 + 30 + 150
+    assert engine.kv.used_tokens == 320 + 30 + 150
     for leaving, left in zip(jobs, (330 + 150, 250, 0), strict=True):
         engine.finish(leaving)
-        assert engine.used_tokens == left
+        assert engine.kv.used_tokens == left
     assert engine.cache.match(job(400, prefix=prefix(1, 2, 7))) == (200, 0, 0)
 
 
 def test_without_prefix_caching_each_copy_counts():
-    assert holding(*(job(300, prefix=prefix(1, 2, 3)) for _ in range(2))).used_tokens == 600
+    assert holding(*(job(300, prefix=prefix(1, 2, 3)) for _ in range(2))).kv.used_tokens == 600
 
 
 def test_a_job_that_outlives_its_estimate_gets_a_longer_one():
@@ -117,9 +117,9 @@ def test_a_new_estimate_is_always_beyond_what_was_produced(produced, forecast):
 def test_an_unstreamed_job_advances_with_the_step_clock_but_not_for_ever():
     engine = holding(job(10, UNCERTAIN, streamed=False), kv_tokens=5000)
     engine.advance(50)
-    assert engine.used_tokens == pytest.approx(60, abs=0.1)
+    assert engine.kv.used_tokens == pytest.approx(60, abs=0.1)
     engine.advance(10**6)
-    assert engine.used_tokens == 10 + 3 * UNCERTAIN.high
+    assert engine.kv.used_tokens == 10 + 3 * UNCERTAIN.high
 
 
 def test_the_step_time_is_measured_from_streams():
@@ -143,7 +143,7 @@ def test_the_step_time_is_measured_from_unstreamed_answers():
 def test_another_replicas_holdings_count_and_age():
     theirs, ours = holding(job(500, 100)), new_engine()
     ours.set_remote([(theirs.holdings(), 40)])
-    assert (ours.used_tokens, ours.own_tokens) == (540, 0)
+    assert (ours.kv.used_tokens, ours.kv.own_tokens) == (540, 0)
     assert ours.fits(job(340, 60))
     assert not ours.fits(job(341, 60))
 

@@ -131,7 +131,7 @@ async def test_without_redis_each_takes_its_share_and_afterwards_they_share_agai
     assert "Redis is down" in caplog.text
     redis.start()
     await until(lambda: (len(engine.open), first.waiting) == (10, 2))
-    await until(lambda: second.view_of(engine).state.used_tokens > 9000)
+    await until(lambda: second.view_of(engine).state.kv.used_tokens > 9000)
     assert await first.metric("redis_up") == 1
     await all_succeed(engine, tasks)
 
