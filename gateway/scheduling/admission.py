@@ -140,8 +140,8 @@ def _protects_sessions_from(job: Job, engine: EngineState) -> bool:
     """Whether the job must wait rather than evict an active session's history from this engine."""
     if not engine.cache_value.is_worth_protecting(engine.refill_s, engine.now_s):
         return False
-    cached, shared, _ = engine.cache.match(job)
-    if is_resident(job, cached, shared):
+    hit = engine.cache.match(job)
+    if is_resident(job, hit.cached_tokens, hit.shared_tokens):
         return False
     # A tenant with less than an even share of the cache may take room from the others.
     tokens_by_tenant = Counter({job.tenant: job.prompt_tokens})
@@ -154,7 +154,7 @@ def _protects_sessions_from(job: Job, engine: EngineState) -> bool:
 
 def evicted_session_tokens(job: Job, engine: EngineState) -> float:
     """How many tokens of active sessions' histories the job would push out of the prefix cache."""
-    cache, (cached, _, _) = engine.cache, engine.cache.match(job)
+    cache, cached = engine.cache, engine.cache.match(job).cached_tokens
     needed = job.prompt_tokens - cached + _SESSION_HEADROOM * engine.calibration.cache_tokens
     missing = needed - (engine.idle_room_tokens - cache.idle_tokens)
     # A session is active if one of its turns is running, or if its last turn ended so recently that

@@ -132,5 +132,5 @@ def _step_s_with(job: Job, engine: EngineState, policy: Policy) -> float:
     # The new job's own load counts only if other background jobs are running. Otherwise a job that
     # is too large for the SLO by itself could never start.
     if any(other.background for other in engine.jobs):
-        step_s += engine.added_s(job, engine.cache.match(job)[0]) / job.forecast.mean
+        step_s += engine.added_s(job, engine.cache.match(job).cached_tokens) / job.forecast.mean
     return step_s

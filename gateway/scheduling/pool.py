@@ -9,6 +9,7 @@ from gateway.scheduling import admission, background
 from gateway.scheduling.backlog import Backlog
 from gateway.scheduling.claims import BEST_RANK, WORST_RANK, Claim, Claims
 from gateway.scheduling.cost import CostModel
+from gateway.scheduling.engine.prefix_cache import MISS
 from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.fair_share import Account, FairQueue
 from gateway.scheduling.job import Job, Progress, Wait
@@ -88,8 +89,10 @@ class EnginePool:
     def find_cache_hit(self, job: Job) -> None:
         """Note in the job's state the best prefix cache hit that any shortlisted engine offers."""
         if job.prefix.keys:
-            matches = (engine.cache.match(job) for engine in self.placement.shortlist(job))
-            job.state.cached_tokens, job.state.shared_tokens, _ = max(matches, default=(0, 0, 0))
+            hits = (engine.cache.match(job) for engine in self.placement.shortlist(job))
+            best = max(hits, default=MISS)
+            job.state.cached_tokens = best.cached_tokens
+            job.state.shared_tokens = best.shared_tokens
 
     def note_answer(self, backlog: Backlog) -> None:
         """Predict the output lengths of a few waiting jobs again, and update their costs.

@@ -141,9 +141,10 @@ class Scheduler:
         if has_failed:
             job.state.failed_on = job.state.engine
         self._take_off_engine(job, now_s).finish(job)
-        queue, account = self._pool(job.model).account(job, now_s)
+        pool = self._pool(job.model)
+        queue, account = pool.account(job, now_s)
         queue.charge_end(job, account, 0.0)
-        queue.add(job, account, is_new=False)
+        pool.add(job, now_s)
 
     def finish(self, job: Job, now_s: float, output_tokens: int | None = None) -> None:
         """End a job, waiting or running. Pass `output_tokens` per sequence only if it completed."""
@@ -254,8 +255,9 @@ class Scheduler:
             streamed = job.progress.tokens // job.sequences
             return max(job.forecast.low, job.state.preempted_tokens, streamed)
 
-        overflows = len(engine.jobs) > 1 and engine.kv.next_step_tokens > engine.budget_tokens
-        if not (self.policy.optimistic and overflows):
+        if not self.policy.optimistic:
+            return None
+        if len(engine.jobs) <= 1 or engine.kv.next_step_tokens <= engine.budget_tokens:
             return None
         jobs = (job for job in engine.jobs if self._can_preempt(job, engine))
         if victim := min(jobs, key=lambda job: (estimate(job), -job.state.number), default=None):

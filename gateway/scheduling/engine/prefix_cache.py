@@ -9,11 +9,23 @@ from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from gateway.scheduling.job import Job
 
 # The tree keeps at most this many idle nodes, which bounds its memory on a very large cache.
 _MAX_IDLE_NODES = 16_384
+
+
+class Hit(NamedTuple):
+    """What an engine's prefix cache holds of one prompt."""
+
+    cached_tokens: int = 0  # These need no prefill.
+    shared_tokens: int = 0  # The cached tokens that running jobs hold too. They need no extra KV.
+    holders: int = 0  # How many running jobs hold those shared tokens.
+
+
+MISS = Hit()
 
 
 @dataclass(eq=False, slots=True)
@@ -60,19 +72,16 @@ class PrefixCache:
         self._idle: OrderedDict[Node, None] = OrderedDict()  # The least recently used first.
         self._leased: set[Node] = set()
 
-    def match(self, job: Job) -> tuple[int, int, int]:
-        """Look up a job's prompt in the prefix cache, and return three numbers.
-
-        They are the prompt tokens that are cached, how many of these are in use by running jobs,
-        and how many running jobs use them.
-        """
+    def match(self, job: Job) -> Hit:
+        """Look up how much of a job's prompt is in the prefix cache."""
         if not (blocks := job.prefix.blocks_in(self._nodes)):
-            return 0, 0, 0
+            return MISS
         ends = job.prefix.ends
         for node in self._nodes[job.prefix.keys[blocks - 1]].path():
             if node.holders:
-                return ends[blocks - 1], ends[min(blocks, node.end_block) - 1], len(node.holders)
-        return ends[blocks - 1], 0, 0
+                shared_blocks = min(blocks, node.end_block)
+                return Hit(ends[blocks - 1], ends[shared_blocks - 1], len(node.holders))
+        return Hit(ends[blocks - 1])
 
     def hold(self, job: Job) -> tuple[Node, set[Job]]:
         """Pin a starting job's prompt in the cache.

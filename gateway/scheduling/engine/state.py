@@ -163,6 +163,7 @@ class EngineState:
 
     def start(self, job: Job) -> int:
         """Add a running job. Return how many of its prompt tokens should hit the prefix cache."""
+        self._end_prefills()  # First tokens may have arrived since `advance` last ran.
         cached, now_s, meter = self._note_prompt(job), self.now_s, self.meter
         ahead, seconds = self.queued_prefills(), self.prefill_s(job, cached)
         due_s = seconds + (max(now_s, ahead[-1].prefill.due_s) if ahead else now_s)
@@ -189,8 +190,9 @@ class EngineState:
     def finish(self, job: Job, output_tokens: int | None = None, lease_s: float = 0.0) -> None:
         """Remove a running job. Pass `output_tokens`, for each sequence, only if it completed."""
         row, self._finished_s = self.jobs.pop(job), self.now_s
-        pending = self._pending_prefills()
+        self._end_prefills()
         if output_tokens:
+            pending = self._pending_prefills()
             self.meter.stop(row.stopwatch, output_tokens, pending, self.own_sequences, self.now_s)
         self._count(row, -1)
         self.kv.add(row.kv_line, -1)
@@ -287,7 +289,7 @@ class EngineState:
 
     def _note_prompt(self, job: Job) -> int:
         """Count a prompt that is being sent, and return its expected cache hit in tokens."""
-        cached, _, _ = self.cache.match(job)
+        cached = self.cache.match(job).cached_tokens
         self.prompt_tokens += job.prompt_tokens
         self.cached_tokens += cached
         if history := job.state.history_tokens:
@@ -331,7 +333,6 @@ class EngineState:
                 self.window.learn(row.job, row.timed_prefill)
 
     def _pending_prefills(self) -> list[Prefill]:
-        self._end_prefills()
         return [row.prefill for row in self._tokenless]
 
     def _is_prefilling(self, row: RunningJob) -> bool:

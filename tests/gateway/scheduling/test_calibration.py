@@ -53,9 +53,8 @@ def test_requests_that_wait_for_an_adapter_reveal_no_slots():
 
 @pytest.mark.parametrize(("caching", "tokens"), [(True, 100), (False, 800)])
 def test_choices_share_their_prompt_only_through_a_prefix_cache(caching, tokens):
-    assert (
-        holding(job(100, sequences=8, choices=8), prefix_caching=caching).kv.used_tokens == tokens
-    )
+    engine = holding(job(100, sequences=8, choices=8), prefix_caching=caching)
+    assert engine.kv.used_tokens == tokens
 
 
 def test_a_queue_behind_a_large_request_reveals_no_slots():
