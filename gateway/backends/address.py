@@ -106,18 +106,27 @@ class Address:
 
     async def list_models(self, wanted: Sequence[str]) -> None:
         """Between probes, for adapters that may just have been loaded or unloaded."""
+        if self.kind.loads_adapters_on_demand:
+            for start in range(0, len(wanted), _LOADS_AT_ONCE):
+                group = wanted[start : start + _LOADS_AT_ONCE]
+                if not any(await asyncio.gather(*map(self._ask_to_load, group))):
+                    break  # The engine is down or hangs, so the other groups would only time out.
         with suppress(OSError):
-            if self.kind.loads_adapters_on_demand:
-                for start in range(0, len(wanted), _LOADS_AT_ONCE):
-                    await asyncio.gather(*map(self._load, wanted[start : start + _LOADS_AT_ONCE]))
             if (cards := read_cards(await self.get("/v1/models"))) is not None:
                 self.cards = cards
 
-    async def _load(self, adapter: str) -> None:
-        """Any request that names an adapter loads it, and counting a token is the cheapest."""
+    async def _ask_to_load(self, adapter: str) -> bool:
+        """Ask the engine to load an adapter, and return whether it answered at all.
+
+        Any request that names an adapter loads it, and counting a token is the cheapest.
+        """
         path, document = self.kind.count_text("a")
         document["model"] = adapter
-        await fetch(self.pool, path, self.authorize([]), self.timeouts.probe_s, document)
+        try:
+            await fetch(self.pool, path, self.authorize([]), self.timeouts.probe_s, document)
+        except OSError:
+            return False
+        return True
 
     async def _ask_health(self) -> None:
         # A server without this route is alive too.

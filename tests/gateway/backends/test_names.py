@@ -37,9 +37,11 @@ async def test_an_adapter_is_found_as_soon_as_it_is_loaded(rig):
 
 
 async def loading_on_demand(rig):
-    """A gateway whose engine loads any adapter that a request names."""
+    """A gateway whose engine loads any adapter that a request names, unless it is broken."""
 
     def load(call):
+        if call.json["model"].startswith("broken"):
+            return call.reset()
         engine.models = [*engine.models, call.json["model"]]
         return 200, {"count": 1}
 
@@ -74,6 +76,21 @@ async def test_first_requests_for_several_on_demand_adapters_at_once_all_find_th
     gateway = await loading_on_demand(rig)
     names = [f"adapter-{number}" for number in range(40)]
     assert await asyncio.gather(*map(gateway.service.fleet.find_model, names)) == names
+
+
+async def test_an_adapter_that_fails_to_load_does_not_cost_others_theirs(rig):
+    gateway = await loading_on_demand(rig)
+    # The first name has a listing to itself, and the rest share the next one.
+    names = ["first", "broken", *(f"adapter-{number}" for number in range(40))]
+    found = await asyncio.gather(*map(gateway.service.fleet.find_model, names))
+    assert found == ["first", None, *names[2:]]
+
+
+async def test_an_engine_that_answers_no_load_is_not_asked_for_every_name(rig):
+    engine, gateway = await rig.pair(timeouts=NO_PROBES)
+    engine.pages["/tokenize"] = Call.reset
+    await asyncio.gather(*(gateway.service.fleet.find_model(f"x{each}") for each in range(200)))
+    assert 0 < engine.asked("/tokenize") < 50
 
 
 async def test_a_client_that_hangs_up_during_a_listing_does_not_cost_others_theirs(rig):
