@@ -2,8 +2,7 @@
 
 import asyncio
 import logging
-from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import Any
@@ -14,11 +13,11 @@ from aiohttp.http import HttpProcessingError
 from gateway.errors import UserError
 from gateway.server.routes import Handler, Routes
 from gateway.server.service import Service
+from gateway.server.stages import Turnstile
 
 _ACCEPT_BACKLOG = 4096
 _MAX_HEADER_BYTES = 64 << 10  # As much as engines take. Signed tokens and cookies are long.
 _KEEP_ALIVE_S = 620  # Longer than load balancers keep idle connections, so they close first.
-_LOSSES_AT_ONCE = 64
 
 
 class _Server(web.Server):
@@ -27,37 +26,26 @@ class _Server(web.Server):
     def __init__(self, handler: Handler, **options: Any) -> None:
         super().__init__(handler, handler_cancellation=True)  # A hang-up frees its place.
         self._options = options
-        self._losses: deque[Callable[[], None]] = deque()
+        self._losses = Turnstile()
 
     def __call__(self) -> web.RequestHandler:
         connection = _Connection(self, loop=asyncio.get_running_loop(), **self._options)
-        connection.later = self._later
+        connection.losses = self._losses
         return connection
-
-    def _later(self, end: Callable[[], None]) -> None:
-        if not self._losses:
-            asyncio.get_running_loop().call_soon(self._end_some)
-        self._losses.append(end)
-
-    def _end_some(self) -> None:
-        if len(self._losses) > _LOSSES_AT_ONCE:
-            asyncio.get_running_loop().call_soon(self._end_some)
-        for _ in range(min(len(self._losses), _LOSSES_AT_ONCE)):
-            self._losses.popleft()()
 
 
 class _Connection(web.RequestHandler):
-    later: Callable[[Callable[[], None]], None]
+    losses: Turnstile
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """Closing the socket is a good part of the cost. TLS cannot put it off."""
         if not self.transport or self.transport.get_extra_info("sslcontext"):
             return False
-        self.later(self.transport.close)
+        self.losses.call(self.transport.close)
         return True
 
     def connection_lost(self, exc: BaseException | None) -> None:
-        self.later(partial(super().connection_lost, exc))
+        self.losses.call(partial(super().connection_lost, exc))
 
 
 def _no_client_text(record: logging.LogRecord) -> bool:

@@ -2,40 +2,52 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from types import coroutine
 
-# So many requests begin in one turn of the event loop, which then takes some tens of milliseconds.
-_GROUP_REQUESTS = 64
+# A turnstile passes this many calls in one turn of the event loop, which then takes some tens of
+# milliseconds.
+_GROUP_SIZE = 64
 
 
 class Turnstile:
-    """Lets a burst of requests begin a group at a time, in order of arrival.
+    """Spreads a burst of work over several turns of the event loop, in order of arrival.
 
     Streams, probes and /health get their turn between the groups, however large the burst is.
     """
 
     def __init__(self) -> None:
-        self._entered = 0  # In this turn of the event loop.
-        self._waiters: deque[asyncio.Future[None]] = deque()
+        self._passed = 0  # In this turn of the event loop.
+        self._waiting: deque[Callable[[], object]] = deque()
+
+    def call(self, work: Callable[[], object]) -> None:
+        """Do `work` now if the current group has room, and otherwise with a later group."""
+        if self._join_group():
+            work()
+        else:
+            self._waiting.append(work)
 
     async def enter(self) -> None:
-        loop = asyncio.get_running_loop()
-        if not self._entered:
-            loop.call_soon(self._let_next_group_in)
-        if self._entered < _GROUP_REQUESTS:
-            self._entered += 1
-        else:
-            self._waiters.append(waiter := loop.create_future())
-            await waiter
+        """Wait until a group has room."""
+        if not self._join_group():
+            has_room = asyncio.Event()
+            self._waiting.append(has_room.set)
+            await has_room.wait()
 
-    def _let_next_group_in(self) -> None:
-        self._entered = min(len(self._waiters), _GROUP_REQUESTS)
-        for _ in range(self._entered):
-            if not (waiter := self._waiters.popleft()).done():  # Its client may have hung up.
-                waiter.set_result(None)
-        if self._entered:
-            asyncio.get_running_loop().call_soon(self._let_next_group_in)
+    def _join_group(self) -> bool:
+        if self._passed >= _GROUP_SIZE:
+            return False
+        if not self._passed:
+            asyncio.get_running_loop().call_soon(self._pass_next_group)
+        self._passed += 1
+        return True
+
+    def _pass_next_group(self) -> None:
+        self._passed = min(len(self._waiting), _GROUP_SIZE)
+        if self._passed:
+            asyncio.get_running_loop().call_soon(self._pass_next_group)
+        for _ in range(self._passed):
+            self._waiting.popleft()()
 
 
 @coroutine

@@ -156,7 +156,7 @@ async def test_distinct_tenants_models_and_paths_add_no_series_or_state(rig):
 
 
 async def test_a_crowd_that_hangs_up_at_once_is_ended_a_few_at_a_time(rig, monkeypatch):
-    monkeypatch.setattr("gateway.server.listener._LOSSES_AT_ONCE", 4)
+    monkeypatch.setattr("gateway.server.stages._GROUP_SIZE", 4)
     _, gateway = await rig.pair()
     writers = [(await rig.raw(gateway, sized(6000, tag=number)))[1] for number in range(40)]
     await until(lambda: gateway.waiting == 39)
