@@ -123,15 +123,19 @@ def load_with(job: Job, engine: EngineState, limits: Load) -> Load:
     The fields that are expensive to compute are left at 0 if `limits` does not limit them.
     """
     cached, shared, _ = engine.cache.match(job)
-    work_s, has_budget = engine.added_s(job, cached), limits.kv_tokens < math.inf
+    work_s = engine.added_s(job, cached)
     spares_sessions = limits.evicted_session_tokens < math.inf
+    kv_tokens = 0.0
+    if limits.kv_tokens < math.inf:
+        kv_line = engine.kv_line(job, shared, produced=0)
+        kv_tokens = engine.kv.peak_tokens_with(kv_line, limits.kv_tokens)
     return Load(
         evicted_session_tokens=evicted_session_tokens(job, engine) if spares_sessions else 0,
         sequences=engine.sequences + job.sequences,
         slowdown=_slowdown(engine, work_s),
         prefill_s=_queued_prefill_s(job, engine, cached),
         prefills=_concurrent_prefills(job, engine, work_s) if limits.prefills < math.inf else 0,
-        kv_tokens=engine.peak_tokens_with(job, shared, limits.kv_tokens) if has_budget else 0,
+        kv_tokens=kv_tokens,
         context_tokens=engine.context_tokens + job.choices * job.prompt_tokens,
     )
 

@@ -257,12 +257,20 @@ class EngineState:
             if row.timed_prefill and not row.job.progress.tokens
         ]
 
-    def peak_tokens_with(self, job: Job, shared_tokens: int, limit_tokens: float) -> float:
-        """The engine's peak KV use if `job` started now, or a bound on the same side of the limit.
+    def kv_line(self, job: Job, shared_tokens: int, produced: float) -> KvLine:
+        """Project a job's KV use from now on, given the tokens that each sequence has `produced`.
 
-        `shared_tokens` of the job's prompt are held by running jobs already.
+        Other jobs hold `shared_tokens` of its prompt too, so those are left out.
         """
-        return self.kv.peak_tokens_with(self._kv_line(job, shared_tokens, produced=0), limit_tokens)
+        capacity, forecast = self.calibration.capacity, job.forecast
+        if self._optimistic:
+            expected = max(forecast.low, job.state.preempted_tokens)
+        else:
+            horizon_steps = _HORIZON_REFILLS * self.refill_s / self.step_model.terms.base_s
+            horizon = max(forecast.low, int(produced) + int(horizon_steps))
+            longest = job.max_output or kv.rest_of_context(job, capacity)
+            expected = min(forecast.median_after(int(produced)), horizon, longest)
+        return kv.project(job, capacity, shared_tokens, produced, expected, self.meter.step)
 
     def holdings(self) -> Holdings:
         """This replica's running jobs, in the form that other replicas' `set_remote` takes."""
@@ -319,7 +327,7 @@ class EngineState:
             produced = self.produced(job)
             self.context_tokens += job.choices * job.prompt_tokens + job.progress.tokens
             self.overrun_tokens += job.sequences * max(0.0, produced - job.forecast.high)
-            row.kv_line = self._kv_line(job, _shared_tokens(row), produced)
+            row.kv_line = self.kv_line(job, _shared_tokens(row), produced)
         self.kv.recount()
 
     def _end_prefills(self) -> None:
@@ -356,19 +364,8 @@ class EngineState:
         for job in jobs:
             row = self.jobs[job]
             self.kv.add(row.kv_line, -1)
-            row.kv_line = self._kv_line(job, _shared_tokens(row), self.produced(job))
+            row.kv_line = self.kv_line(job, _shared_tokens(row), self.produced(job))
             self.kv.add(row.kv_line)
-
-    def _kv_line(self, job: Job, shared_tokens: int, produced: float) -> KvLine:
-        capacity, forecast = self.calibration.capacity, job.forecast
-        if self._optimistic:
-            expected = max(forecast.low, job.state.preempted_tokens)
-        else:
-            horizon_steps = _HORIZON_REFILLS * self.refill_s / self.step_model.terms.base_s
-            horizon = max(forecast.low, int(produced) + int(horizon_steps))
-            longest = job.max_output or kv.rest_of_context(job, capacity)
-            expected = min(forecast.median_after(int(produced)), horizon, longest)
-        return kv.project(job, capacity, shared_tokens, produced, expected, self.meter.step)
 
     def _as_sent(self, row: RunningJob) -> Sent:
         """A job's current KV use without future growth, to compare with the engine's metrics."""
