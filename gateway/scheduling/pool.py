@@ -182,7 +182,7 @@ class EnginePool:
         job.state.cached_tokens = engine.start(job)
         job.state.engine, job.state.started_s = engine.name, now_s
         self.placement.note_start(job, engine)
-        if self._must_yield(job, now_s):
+        if self._must_yield(job, engine):
             background.charge_pace(job, engine, self._policy)
 
     def protect_history(self, job: Job, now_s: float) -> None:
@@ -198,7 +198,7 @@ class EnginePool:
         limits = admission.limits_for(job, engine, waiting, self._may_be_parked(job, backlog))
         # If our estimate of the engine's speed is stale, skip the stricter limits for background
         # work, so that the job can run and refresh the estimate.
-        if self._must_yield(job, engine.now_s) and not engine.needs_probe:
+        if self._must_yield(job, engine) and not engine.needs_probe:
             return background.blocked_by(job, engine, limits, self._policy)
         return admission.blocked_by(admission.load_with(job, engine, limits), limits)
 
@@ -211,7 +211,7 @@ class EnginePool:
         wanted = [engine for engine, wait in waits.items() if wait != Wait.SESSIONS]
         best = next((engine for engine in wanted if waits[engine] != Wait.ORDER), None)
         if best:
-            job.state.held_by = Wait.GOALS if self._must_yield(job, best.now_s) else waits[best]
+            job.state.held_by = Wait.GOALS if self._must_yield(job, best) else waits[best]
         else:
             job.state.held_by = (job.state.held_by or Wait.ORDER) if wanted else Wait.SESSIONS
         if claim and not wanted:
@@ -246,9 +246,12 @@ class EnginePool:
         if wait in (Wait.MEMORY, Wait.SLOTS) and not job.background:
             self._claims.short_of_room.add(engine.name)  # So background work is preempted there.
 
-    def _must_yield(self, job: Job, now_s: float) -> bool:
-        """Whether this is a background job, and an interactive job has arrived recently."""
-        return job.background and now_s - self.last_interactive_s < background.INTERACTIVE_TIMEOUT_S
+    def _must_yield(self, job: Job, engine: EngineState) -> bool:
+        """Whether this is a background job, and the engine has interactive jobs or expects some."""
+        if not job.background:
+            return False
+        expects_more = engine.now_s - self.last_interactive_s < background.INTERACTIVE_TIMEOUT_S
+        return expects_more or any(not other.background for other in engine.jobs)
 
     def _may_be_parked(self, job: Job, backlog: Backlog) -> bool:
         """Whether the job may have to wait so that it does not evict an active session's history.

@@ -38,6 +38,14 @@ def test_with_no_interactive_traffic_it_gets_the_whole_engine():
     )
 
 
+def test_a_chat_that_still_runs_after_a_quiet_minute_keeps_its_protection():
+    made = scheduler(new_engine(1_000_000, terms=TERMS))
+    (chat,) = admit(made, [job(10, 5000)])
+    assert len(admit(made, [line() for _ in range(50)], now_s=100)) == 1
+    made.finish(chat, 101)
+    assert len(admit(made, now_s=101)) == 49
+
+
 def test_with_no_goals_it_adds_at_most_a_quarter_of_the_base_time():
     assert beside_chats([line() for _ in range(50)]) == pytest.approx(2.2, abs=0.4)
 
