@@ -3,13 +3,15 @@
     limits = limits_for(job, engine, ...)       # For background work, see background.py too.
     wait = blocked_by(load_with(job, engine, limits), limits)
 
-A job that is blocked is tested again in each round. What ends its wait:
+A blocked job at the head of its queue is tested again in each round. Of the jobs that are set aside
+for SESSIONS, only the oldest is. What ends a wait:
 
     SESSIONS    A session's lease runs out, or the job has waited too long (backlog.py).
     SLOTS       A running job ends.
     STEP_TIME   The running batch drains, or the queue grows and so needs the throughput.
     PREFILL     The prompts ahead of it get their first tokens.
     MEMORY      Running jobs end, or come near enough to their ends.
+    GOALS       Interactive traffic eases, or the token bucket of background work refills.
 
 Nothing here changes any state. To add a limit, give `Load` a field, measure it in `load_with`, set
 it in `limits_for`, and compare it in `blocked_by`, which returns a member of `Wait`. By default the
@@ -26,8 +28,8 @@ from gateway.scheduling.engine.state import EngineState
 from gateway.scheduling.job import Job, Wait
 from gateway.scheduling.sessions import is_resident
 
-# The total time of the prefills queued inside an engine is capped at this many times a step's fixed
-# time, because we can no longer reorder prompts once they are there.
+# A prompt waits while the prefills ahead of it in the engine take more than this many times a
+# step's fixed time, because we can no longer reorder prompts once they are there.
 _PREFILL_QUEUE_STEPS = 9
 # A job is costly if its work is this many times the geometric mean of the running jobs' work.
 _COSTLY_FACTOR = 8
@@ -50,8 +52,8 @@ class Load(NamedTuple):
 
     evicted_session_tokens: float = 0  # Active sessions' cached tokens that it would push out.
     sequences: float = 0
-    # (step time - empty step time) / empty step time. It is measured only for a job that is far
-    # costlier than the running ones, and is 0 for any other.
+    # How much the running batch already slows a step, as a multiple of the empty step time. It is 0
+    # unless the new job is far costlier than the running ones (see `_slowdown`).
     slowdown: float = 0
     prefill_s: float = 0  # The time of the prefills that are queued inside the engine.
     # Only behind a router or on an engine of unknown KV capacity: the number of prompts of about
@@ -83,17 +85,16 @@ def blocked_by(load: Load, limits: Load) -> Wait | None:
     return None
 
 
-def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: bool) -> Load:
+def limits_for(job: Job, engine: EngineState, queue_length: float, spares_sessions: bool) -> Load:
     """The limits that apply to a job on an engine.
 
-    `waiting` is the number of waiting jobs for each engine. A longer queue needs more throughput,
-    so it allows slower steps, and `math.inf` removes that limit. `spares_sessions` says that the
-    job should not evict the cached history of an active session.
+    `queue_length` is the number of waiting jobs for each engine. A longer queue needs more
+    throughput, so it allows slower steps, and `math.inf` removes that limit. `spares_sessions` says
+    that the job should not evict the cached history of an active session.
     """
     evicted_tokens = 0 if spares_sessions and _protects_sessions_from(job, engine) else math.inf
     if not engine.sequences:
-        # Skip our capacity checks on an idle engine. If the job is too large, the engine rejects
-        # it.
+        # An idle engine needs no capacity checks: it rejects an oversized request itself.
         return NO_LIMITS._replace(evicted_session_tokens=evicted_tokens)
     capacity, terms = engine.capacity, engine.step_model.terms
     prefill_s, prefills = _PREFILL_QUEUE_STEPS * terms.base_s, math.inf
@@ -104,12 +105,12 @@ def limits_for(job: Job, engine: EngineState, waiting: float, spares_sessions: b
         # number of prefills, and not their total time.
         prefill_s, prefills = math.inf, engine.window.limit(job)
         ttft_s = engine.step_model.compute_s(0, job.prompt_tokens) + engine.meter.step_s
-        waiting = waiting / engine.window.engines(job, ttft_s) + _HIDDEN_IDLE_JOBS
+        queue_length = queue_length / engine.window.engines(job, ttft_s) + _HIDDEN_IDLE_JOBS
     has_budget = capacity.is_configured or not capacity.size_unknown
     return NO_LIMITS._replace(
         evicted_session_tokens=evicted_tokens,
         sequences=engine.calibration.max_sequences * engine.share,
-        slowdown=math.sqrt(_SLOWDOWN_PER_WAITING_JOB * max(1, waiting)),
+        slowdown=math.sqrt(_SLOWDOWN_PER_WAITING_JOB * max(1, queue_length)),
         prefill_s=prefill_s,
         prefills=prefills,
         kv_tokens=engine.budget_tokens if has_budget else math.inf,
@@ -172,7 +173,8 @@ def evicted_session_tokens(job: Job, engine: EngineState) -> float:
 def _slowdown(engine: EngineState, work_s: float) -> float:
     """How much the running batch slows a step: (step time - empty step time) / empty step time.
 
-    The higher that is, the less throughput one more job adds, while it slows all the others. The
+    The step time here is the model's, with each job's prefill spread over its output tokens. The
+    higher the slowdown, the less throughput one more job adds, while it slows all the others. The
     result is 0 unless `work_s`, the new job's engine time, is far above that of the running jobs.
     """
     count = len(engine.jobs)

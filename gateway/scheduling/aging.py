@@ -43,7 +43,7 @@ class Aging(NamedTuple):
     # The time constant with which a waiting job's sort key decays, so that old jobs move forward.
     time_s: float = math.inf
     ceiling: float = math.inf  # Costs above it count as nearly equal, so those jobs go by arrival.
-    is_fcfs: bool = False  # Ignore costs altogether, and serve in order of arrival.
+    is_fcfs: bool = False  # The load is a closed loop, so ignore costs and serve by arrival.
 
     def factor(self, rank: Values | float, waited_s: Values | float) -> Values:
         """The factor by which a job's sort key shrinks after it has waited for `waited_s`."""

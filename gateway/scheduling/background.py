@@ -63,7 +63,8 @@ def charge_pace(job: Job, engine: EngineState, policy: Policy) -> None:
     """Take a starting job's work out of the engine's token bucket.
 
     The bucket refills at the share of each step that background work may use. Without it, prefills
-    in a row would stall short answers, although the mean TPOT met its SLO.
+    in a row would stall short answers, although the mean TPOT met its SLO. A job that is aborted or
+    preempted gets no refund.
     """
     base_s, row = engine.step_model.terms.base_s, engine.jobs[job]
     allowed_s = policy.tpot_goal_s - base_s if policy.tpot_goal_s else _DEFAULT_SLOWDOWN * base_s
@@ -92,7 +93,8 @@ def in_the_way(engine: EngineState, policy: Policy) -> list[Job]:
     interactive = [row for row in queued if not row.job.background]
     ttfts_s = [row.prefill.due_s - row.job.state.arrival_s for row in interactive]
     # Check whether the next step would overflow the KV budget, or an interactive job would miss the
-    # TTFT SLO. Background work is blamed for a TTFT only if a background job is prefilling.
+    # TTFT SLO. A TTFT is mostly queued prefill time, so `Load.prefill_s` stands for it here.
+    # Background work is blamed for a TTFT only if a background job is prefilling.
     ttft_s = max(ttfts_s, default=0) if prefilling else 0
     load = Load(prefill_s=ttft_s, kv_tokens=engine.kv.next_step_tokens)
     max_ttft_s = _TTFT_SLO_SHARE * (policy.ttft_goal_s or math.inf)

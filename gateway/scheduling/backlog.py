@@ -1,7 +1,8 @@
 """The waiting jobs of one tenant in one priority class, and which of them goes next.
 
 As in the paper's Sorted-F-Online, the order is planned only now and then, and jobs that arrive in
-between go after the plan. A parked job waits for room in the prefix cache, and is in no plan.
+between go after the plan. Arrivals that reach half the backlog force a new plan, so a short queue
+is sorted at nearly every arrival. A parked job waits for prefix cache room, and is in no plan.
 """
 
 import math
@@ -165,7 +166,7 @@ class Backlog:
         """Whether a new session has waited so long that it may evict another's cached history.
 
         It must wait for the time that this queue takes to drain, plus the time that it takes to
-        prefill the whole KV cache twice.
+        prefill the whole KV cache twice, all times `tail_guard`. With no tail guard it never may.
         """
         costs, tokens = self._costs, max(1, job.prompt_tokens)
         refill_s = costs.kv_tokens * costs.step_model.compute_s(0, tokens) / tokens

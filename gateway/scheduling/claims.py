@@ -1,6 +1,8 @@
 """Reserves an engine for the job that waits for it, against later jobs here and on other replicas.
 
 Without this, small jobs would take the room as fast as it opened, and a large job would starve.
+A reservation lasts one round, and blocks the jobs that are tried later in it. A cheaper arrival can
+still be sorted ahead of the waiting job, until aging has made that job the first.
 """
 
 import math
@@ -11,8 +13,8 @@ from typing import NamedTuple
 # We let another gateway replica's job go first only if its sort key is better by this factor, so
 # that two replicas never each wait for the other.
 _REPLICA_MARGIN = 1.5
-# A sort key that is better than any job's. A job that reserves an engine with it blocks every other
-# job of the same priority from that engine.
+# A sort key that is better than any job's. A job that reserves an engine with it blocks all later
+# jobs of the same priority from that engine.
 BEST_RANK = -math.inf
 # A sort key that is worse than any queued job's. A job that reserves an engine with it blocks only
 # jobs of lower priority from that engine.

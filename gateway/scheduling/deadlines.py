@@ -2,6 +2,9 @@
 
 A job is refused only if it would be late both under FCFS and in order of cost. Under overload that
 refuses the costliest, so the most jobs end in time. A deadline never moves a job forward.
+
+The check runs when a backlog is sorted, so it misses a backlog that no round reaches. The server
+still ends such a job when its deadline passes.
 """
 
 import math

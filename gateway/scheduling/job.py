@@ -77,7 +77,7 @@ class Wait(StrEnum):
     SLOTS = "slots"  # The engine was at its limit on sequences.
     PREFILL = "prefill"  # Too many prompts were already queued for prefill inside the engine.
     STEP_TIME = "step_time"  # It is costly, and would have raised the TPOT of many cheap jobs.
-    # It is background work, held back by a limit that protects interactive jobs' latency.
+    # It is background work, held back to protect interactive jobs' latency, with or without SLOs.
     GOALS = "goals"
     SESSIONS = "sessions"  # It would have evicted an active session from the prefix cache.
 
@@ -99,7 +99,9 @@ class JobState:
     expected_turns: float = 1.0  # How many more turns its session should have, this one included.
     home: str | None = None  # The engine that served its session's last turn.
     engine: str | None = None  # The engine that it runs on. None while it waits.
-    held_by: Wait | None = None  # The latest reason why it could not start.
+    # The last limit that kept the job from starting, or ORDER if it only ever waited behind other
+    # jobs. The request log shows it, so it stays set after the job starts.
+    held_by: Wait | None = None
     failed_on: str | None = None  # The engine that failed its last attempt. A retry avoids it.
     preemptions: int = 0
     # The output tokens that the job had when it was preempted: a lower bound on its length.

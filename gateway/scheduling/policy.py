@@ -45,7 +45,7 @@ class Policy:
     # their prompt tokens.
     prefill_weight: float = 0.013
     # The p99 latency to aim for, as a multiple of FCFS's p99. With None, jobs are ordered by cost
-    # alone, however long they have waited.
+    # alone, however long they have waited, and a new session never evicts an active one.
     tail_guard: float | None = 1.1
     # Each sort of the queue covers only this many of the best-ranked jobs. None means all.
     window: int | None = 300

@@ -185,17 +185,25 @@ class EnginePool:
         if self._must_yield(job, engine):
             background.charge_pace(job, engine, self._policy)
 
-    def protect_history(self, job: Job, now_s: float) -> None:
+    def renew_lease(self, job: Job, now_s: float) -> None:
         """Keep a waiting turn's cached history safe from new sessions, for a time from `now_s`."""
-        if job.state.history_tokens and (home := self.placement.by_name.get(job.state.home or "")):
+        if home := self._home_engine(job):
             home.cache.set_lease(job, now_s + worth_caching_s(job, home))
+
+    def _drop_lease(self, job: Job) -> None:
+        if home := self._home_engine(job):
+            home.cache.set_lease(job, until_s=-math.inf)
+
+    def _home_engine(self, job: Job) -> EngineState | None:
+        """The engine that served the previous turn of the job's session, if there was one."""
+        return self.placement.by_name.get(job.state.home or "")
 
     def _test_room(self, job: Job, engine: EngineState, backlog: Backlog) -> Wait | None:
         """Why the engine has no room for the job, or None if it has."""
         # Delaying a costly job to keep the TPOT low helps only if cheaper jobs can overtake it.
         may_hold = backlog.policy.orders_by_cost and not backlog.aging.is_fcfs
-        waiting = self.waiting(job.priority) / self.costs.engines if may_hold else math.inf
-        limits = admission.limits_for(job, engine, waiting, self._may_be_parked(job, backlog))
+        queue_length = self.waiting(job.priority) / self.costs.engines if may_hold else math.inf
+        limits = admission.limits_for(job, engine, queue_length, self._may_be_parked(job, backlog))
         # If our estimate of the engine's speed is stale, skip the stricter limits for background
         # work, so that the job can run and refresh the estimate.
         if self._must_yield(job, engine) and not engine.needs_probe:
@@ -218,8 +226,7 @@ class EnginePool:
             # The job would evict an active session's cached history on every engine. Set it aside,
             # so that it does not block the jobs behind it.
             account.backlog.set_parked(job, True)
-            # Remove the protection from this job's own cached history while it is set aside.
-            self.protect_history(job, -math.inf)
+            self._drop_lease(job)  # A job that is set aside should keep no other session out.
         elif claim:
             # Block jobs of lower priority from every engine that this job could run on.
             for engine in wanted:
@@ -234,10 +241,10 @@ class EnginePool:
 
         If the job lacks KV tokens or a slot there, also ask for background jobs to be preempted.
         """
-        # A waiting job normally reserves the engine against all other jobs of its priority. There
-        # are two exceptions, in which better-ranked jobs may pass. One is a job that waits only to
-        # keep the TPOT low. The other is a job whose tenant's last job failed: it may fail too, so
-        # the engine is not drained for it.
+        # A waiting job normally reserves the engine against all jobs of its priority that are tried
+        # after it in this round. There are two exceptions, in which better-ranked jobs may pass.
+        # One is a job that waits only to keep the TPOT low. The other is a job whose tenant's last
+        # job failed: it may fail too, so the engine is not drained for it.
         better_may_pass = wait == Wait.STEP_TIME or not account.last_job_completed
         rank = account.backlog.aged_rank(job) if better_may_pass else BEST_RANK
         self._claims.reserve(engine.name, claim, rank)

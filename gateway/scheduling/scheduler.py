@@ -113,7 +113,7 @@ class Scheduler:
         state.held_by = Wait.ORDER if pool.waiting(job.priority) else None
         if at_once and not state.held_by and self._try_to_start(job, now_s, claim=None):
             return
-        pool.protect_history(job, now_s)
+        pool.renew_lease(job, now_s)
         queue.add(job, account, is_new=True)
 
     def step(self, now_s: float) -> Decisions:
@@ -140,7 +140,7 @@ class Scheduler:
         """Return a running job to its place in the backlog, at no charge to its tenant."""
         if has_failed:
             job.state.failed_on = job.state.engine
-        self._take_off_engine(job, now_s).finish(job)
+        self._forget_assignment(job, now_s).finish(job)
         pool = self._pool(job.model)
         queue, account = pool.account(job, now_s)
         queue.charge_end(job, account, 0.0)
@@ -151,7 +151,7 @@ class Scheduler:
         pool = self._pool(job.model)
         queue, account = pool.account(job, now_s)
         if job in self._engine_of:
-            engine = self._take_off_engine(job, now_s)
+            engine = self._forget_assignment(job, now_s)
             actual_s = pool.costs.actual_s(job, output_tokens or engine.produced(job))
             if output_tokens is None:
                 # The engine may have rejected the job at once. So charge the job's tenant no more
@@ -279,7 +279,8 @@ class Scheduler:
             self.pools[model] = EnginePool(self.policy, self.sessions, self.claims)
         return self.pools[model]
 
-    def _take_off_engine(self, job: Job, now_s: float) -> EngineState:
+    def _forget_assignment(self, job: Job, now_s: float) -> EngineState:
+        """Return the engine that a running job was on. The caller must call its `finish` next."""
         engine, job.state.engine = self._engine_of.pop(job), None
         self._preemptible.pop(job, None)
         engine.advance(now_s)

@@ -16,8 +16,9 @@ from gateway.scheduling.sessions import CacheValue
 
 # A slow engine that has been idle for this many seconds gets one job, to measure its speed again.
 _PROBE_AFTER_IDLE_S = 10
-# When no tokens are streamed, we cannot see how far a prefill or an answer has come. We assume that
-# it takes at most this many times its estimate.
+# Without streamed tokens we cannot see how far a job has come. We assume that its answer is at most
+# this many times its predicted maximum, and that its prefill is over once it is late by this many
+# times its predicted duration.
 _MAX_OVERRUN_FACTOR = 3
 # KV is reserved for a job's growth only as far ahead as it takes to prefill the whole cache this
 # many times. Keeping memory free for a more distant, uncertain peak costs more than a preemption.

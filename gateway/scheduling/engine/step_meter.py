@@ -44,7 +44,8 @@ class Stopwatch:
     job: Job
     prefill: Prefill
     started_s: float
-    work_at_start: Work  # The engine's total work when the stopwatch started.
+    # All the prefill and decode work that the engine had done by the time this job's timing began.
+    work_at_start: Work
     tokens_at_start: float = 0.0  # The job's output tokens for each sequence when the timing began.
     # The job's output tokens for each sequence, when we last polled it and found new ones.
     tokens: float = 0.0
