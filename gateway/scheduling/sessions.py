@@ -13,9 +13,9 @@ import numpy as np
 
 from gateway.scheduling.job import Job
 
-# We charge a running job for its share of the KV cache, and idle cached tokens at this fraction of
-# that rate. So keeping a history cached pays off for up to (time to prefill the whole cache) /
-# (this fraction).
+# Keeping an idle history cached saves a prefill, but takes KV space from other jobs. To compare the
+# two, we count each second in which idle tokens fill the whole cache as this many seconds of engine
+# time lost. A history is worth keeping until that loss exceeds the time to prefill it again.
 IDLE_MEMORY_COST = 1 / 4
 # We remember at most this many block keys and session ids, and forget the least recently used.
 _MAX_KEYS = 65_536

@@ -80,7 +80,7 @@ class KvUsage:
 
     @property
     def own_tokens(self) -> float:
-        """The KV tokens that this replica's jobs hold now."""
+        """The KV tokens held now by our own jobs, and not by other gateway replicas' jobs."""
         remote_tokens = sum(line.tokens_at(self._meter.step) for line in self.remote_lines)
         return max(0.0, self.used_tokens - remote_tokens)
 
@@ -101,7 +101,7 @@ class KvUsage:
         self._sum_of_peaks += sign * line.tokens_at(line.end)
 
     def recount(self) -> None:
-        """Add up all jobs' projections from scratch, which also clears any rounding errors."""
+        """Add up all jobs' projected KV use from scratch, which clears any rounding errors."""
         self._base = self._slope = self._sum_of_peaks = 0.0
         for line in self._own_lines() + self.remote_lines:
             self.add(line)
