@@ -19,8 +19,9 @@ def shared(gateway):
     return gateway.service.dispatcher.shared
 
 
-async def replicas(rig, redis, engine, count=2):
-    made = [await rig.gateway(engine, redis=redis.url, replicas=LEASE) for _ in range(count)]
+async def replicas(rig, redis, engine, count=2, **settings):
+    settings |= {"redis": redis.url, "replicas": LEASE}
+    made = [await rig.gateway(engine, **settings) for _ in range(count)]
     await until(
         lambda: all(shared(each).replicas == count and shared(each)._entries for each in made)
     )
@@ -56,7 +57,9 @@ async def all_succeed(engine, tasks):
 async def test_replicas_together_send_one_budget(redis, rig):
     open_at_arrival = []
     engine = await rig.engine(lambda call: (open_at_arrival.append(len(engine.open)), start(call)))
-    gateways = await replicas(rig, redis, engine, count=3)
+    # This policy has no step time test. That test would learn from the mock's arbitrary timing, and
+    # could hold a request until an answer ends, while the loop below waits for that request.
+    gateways = await replicas(rig, redis, engine, count=3, policy="total-size")
     tasks = documents(gateways, 45)
     for finished in range(35):
         await until(lambda: len(engine.calls) >= 10 + finished)  # noqa: B023
