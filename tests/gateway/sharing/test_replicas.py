@@ -13,6 +13,9 @@ from tests.support.waiting import PATIENCE_S, until
 
 LEASE = {"lease_s": 2}
 FIRST_RELEASE = "aea0d6c"
+# For tests that end an answer only once the engine is full. The step time test learns from the
+# mock's arbitrary timing, and could hold the last request until an answer ends.
+NO_STEP_TIME_TEST = "total-size"
 
 
 def shared(gateway):
@@ -57,9 +60,7 @@ async def all_succeed(engine, tasks):
 async def test_replicas_together_send_one_budget(redis, rig):
     open_at_arrival = []
     engine = await rig.engine(lambda call: (open_at_arrival.append(len(engine.open)), start(call)))
-    # This policy has no step time test. That test would learn from the mock's arbitrary timing, and
-    # could hold a request until an answer ends, while the loop below waits for that request.
-    gateways = await replicas(rig, redis, engine, count=3, policy="total-size")
+    gateways = await replicas(rig, redis, engine, count=3, policy=NO_STEP_TIME_TEST)
     tasks = documents(gateways, 45)
     for finished in range(35):
         await until(lambda: len(engine.calls) >= 10 + finished)  # noqa: B023
@@ -184,7 +185,7 @@ def first_release(tmp_path):
 async def test_a_rolling_upgrade_keeps_sharing_the_budget(first_release, redis, rig):
     open_at_arrival = []
     engine = await rig.engine(lambda call: (open_at_arrival.append(len(engine.open)), start(call)))
-    new = await rig.gateway(engine, redis=redis.url, replicas=LEASE)
+    new = await rig.gateway(engine, redis=redis.url, replicas=LEASE, policy=NO_STEP_TIME_TEST)
     server, old = await replica_process(rig, redis, engine, PYTHONPATH=first_release)
     assert "observing" not in (await old.get("/status")).json
     await until(lambda: shared(new).replicas == 2 and shared(new)._entries)
